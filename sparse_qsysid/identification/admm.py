@@ -1,0 +1,112 @@
+"""Sleem and Lagoa's ADMM for the l_p quasi-norm, and their l_1 baseline."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from .._support import Array
+from ..poles import multiplicity
+from .atoms import Atoms
+from .epigraph import project_epigraph
+from .projection import Point
+from .settings import Settings
+
+Projector = Callable[[Point], Point]
+
+NEGLIGIBLE = 1e-3  # the paper's threshold on a pole's coefficients
+_START_STD = 0.1
+
+
+@dataclass(frozen=True)
+class GridRun:
+    """The outcome of the paper's method."""
+
+    modes: Array  # the grid modes, largest coefficients first
+    n_kept: int  # how many of them the run keeps
+    n_used: int  # how many have any coefficient at all
+    history: dict[str, Array]
+    converged: bool
+
+
+def run_admm(atoms: Atoms, project: Projector, settings: Settings) -> GridRun:
+    """Minimise the sum of d^p over the grid, subject to agreeing with the readings."""
+    p, tol, rng = settings.p, settings.tol, settings.rng
+    count = multiplicity(atoms.modes)
+    start = _random_point(atoms, rng)
+    if p == 1:
+        iterates = _proximal_iterates(project, start, np.sqrt(count))
+    else:
+        iterates = _admm_iterates(project, start, np.sqrt(count), p, settings.rho, rng)
+    sizes, residuals = [], []
+    for feasible, sparse, residual in islice(iterates, settings.max_iter):
+        sizes.append(feasible)
+        residuals.append(residual)
+        # The sparse copy is exactly zero where an early stop leaves the feasible one just small.
+        kept = np.minimum(feasible, np.abs(sparse)) > NEGLIGIBLE
+        if residual <= tol:
+            break
+    path = np.maximum(sizes, 0)
+    history = {
+        "residual": np.array(residuals),
+        "relative_residual": residuals / np.maximum(np.sqrt(path**2 @ count), NEGLIGIBLE),
+        "objective": path**p @ count,
+        "order": (path > NEGLIGIBLE) @ count,
+    }
+    ranking = np.lexsort([-path[-1], ~kept])
+    return GridRun(
+        atoms.modes[ranking],
+        int(kept.sum()),
+        int((path[-1] > 1e-7).sum()),
+        history,
+        residuals[-1] <= tol,
+    )
+
+
+def _random_point(atoms: Atoms, rng: np.random.RandomState) -> Point:
+    real, imaginary = rng.normal(0, _START_STD, (2, atoms.n_groups, len(atoms.modes)))
+    return Point(
+        real + 1j * imaginary * (atoms.modes.imag > 0),
+        rng.normal(0, _START_STD, atoms.static.shape[1]),
+        rng.normal(0, _START_STD, len(atoms.modes)),
+    )
+
+
+def _admm_iterates(
+    project: Projector,
+    point: Point,
+    weight: Array,
+    p: float,
+    rho: float,
+    rng: np.random.RandomState,
+) -> Iterator[tuple[Array, Array, float]]:
+    """Algorithm 1 of the paper, in its letters, yielding f, d and |d - f|.
+
+    Its updates make lambda_1 = 0 and theta = 1 after the first pass, whatever the start. From
+    then on w = s and z = t, so those four are not carried.
+    """
+    f = point.bounds
+    t, lambda_2 = rng.normal(0, _START_STD, (2, len(f)))
+    while True:
+        d, t = project_epigraph(f - lambda_2 / rho, t - 1 / rho, p)
+        point = project(point._replace(bounds=weight * (d + lambda_2 / rho)))
+        f = point.bounds / weight
+        lambda_2 = lambda_2 + rho * (d - f)
+        yield f, d, float(np.linalg.norm(weight * (d - f)))
+
+
+def _proximal_iterates(
+    project: Projector, point: Point, weight: Array
+) -> Iterator[tuple[Array, Array, float]]:
+    """Proximal point steps on the sum of d; the residual is the norm of a subgradient."""
+    step = 0.5
+    while True:
+        previous, point = point, project(point._replace(bounds=point.bounds - step * weight))
+        moved = np.sqrt(
+            sum(np.sum(np.abs(a - b) ** 2) for a, b in zip(point, previous, strict=True))
+        )
+        yield point.bounds / weight, point.bounds / weight, float(moved / step)
+        step = min(1.5 * step, 5.0)

@@ -1,0 +1,92 @@
+"""Reaching the set of models that agree with the readings, and moving to its centre."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..poles import PoleRegion
+from .likelihood import RIM_WEIGHT, settle
+from .losses import Barrier, Hinge, Loss, bound_met, trimmed
+from .observations import Observations
+from .sliding import Fit, Objective, slide
+
+_MAX_MARGINS = 12
+_BARRIER_WEIGHT = 0.15
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """What it means to agree: all readings but `spare` lie within `epsilon` of their cells."""
+
+    epsilon: float
+    spare: int
+    unit: float  # the size of the noise, kept above zero when epsilon is not
+
+    @classmethod
+    def of(cls, data: Observations, epsilon: float, spare: int) -> Tolerance:
+        return cls(epsilon, spare, max(epsilon, 0.1 * data.finest_cell))
+
+    def needed(self, data: Observations, fit: Fit) -> float:
+        """The smallest epsilon that `fit` meets; negative if it is inside every cell."""
+        return bound_met(data.distance(fit.output), self.spare)
+
+    def met(self, data: Observations, fit: Fit) -> bool:
+        return self.needed(data, fit) < self.epsilon
+
+    def hinge(self, margin: float) -> Loss:
+        """The squared distance to the intervals, each shrunk by `margin`."""
+        reach = self.epsilon - margin
+        return trimmed(Hinge(margin, reach), self.spare, reach)
+
+    @property
+    def deviation(self) -> float:
+        """That of uniform noise of this size."""
+        return self.unit / np.sqrt(3)
+
+    def objective(self, data: Observations, region: PoleRegion | None) -> Objective:
+        """A hinge with a wide margin: nearly as smooth as a likelihood, and much cheaper."""
+        return Objective(data, self.hinge(0.7 * self.unit), region)
+
+
+def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> Fit:
+    """From a minimum of a hinge `objective`, slide until consistent or until that is out of reach.
+
+    At a minimum with violations v, no nearby model keeps a margin above
+    ``margin - sum(v^2) / sum(v)``. That bound gives the next margin, or says to give up.
+    """
+    data = objective.data
+    for _ in range(_MAX_MARGINS):
+        if tolerance.met(data, fit):
+            break
+        margin = objective.loss.scale
+        violations = np.abs(objective.terms(fit.output).gradient) * margin**2
+        possible = margin - violations @ violations / violations.sum()
+        if possible < -0.1 * margin:
+            break
+        objective = replace(
+            objective, loss=tolerance.hinge(np.clip(possible, margin / 6, margin / 3))
+        )
+        fit = slide(
+            objective,
+            fit,
+            max_steps=20,
+            tolerance=0.02,
+            done=lambda trial: tolerance.met(data, trial),
+        )
+    return fit
+
+
+def centre(data: Observations, region: PoleRegion | None, fit: Fit, tolerance: Tolerance) -> Fit:
+    """Move a consistent fit from the edge of the consistent set to its most likely point."""
+    loss = Barrier(tolerance.deviation, tolerance.epsilon, 2 * tolerance.unit, _BARRIER_WEIGHT)
+    objective = Objective(data, loss, region, rim_weight=RIM_WEIGHT)
+    dropped = None
+    for _ in range(3):
+        # Readings set aside come back in as soon as the model agrees with them.
+        previous, dropped = dropped, data.distance(fit.output) >= tolerance.epsilon
+        if previous is not None and (previous == dropped).all():
+            break
+        objective, fit = settle(replace(objective, data=data.without(dropped)), fit)
+    return fit

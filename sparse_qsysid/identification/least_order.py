@@ -1,0 +1,85 @@
+"""The order search when the noise bound is known: the lowest order that agrees."""
+
+from __future__ import annotations
+
+from .consistency import Tolerance, centre, reach_consistency
+from .ladder import Ladder
+from .likelihood import akaike_price, maximise_likelihood, measure_noise
+from .observations import Observations
+from .settings import Settings
+from .sliding import Fit, Objective
+
+_WORTHWHILE = 0.03  # nats a reading, about 3% of the noise
+_NEARLY = 1.25
+
+
+class LeastOrder(Ladder):
+    """Stops at the first consistent order, or when further orders only fit noise."""
+
+    def __init__(self, data: Observations, settings: Settings, spare: int, patience: int) -> None:
+        super().__init__(data, settings, spare, patience)
+        assert settings.epsilon is not None
+        self._tolerance = Tolerance.of(data, settings.epsilon, spare)
+        self._objective = self._tolerance.objective(data, settings.region)
+        self._consistent: dict[int, Fit] = {}
+        self._scores: dict[float, tuple[float, float]] = {}
+
+    def objective(self, order: int) -> Objective:
+        return self._objective
+
+    def consider(self, fit: Fit) -> bool:
+        leader = self.rungs.get(fit.order)
+        super().consider(fit)
+        if leader is not None:
+            repeat = abs(fit.cost - leader.cost) < 0.02 * leader.cost
+            if repeat or (fit.order in self._consistent and fit.cost > leader.cost):
+                return False
+        fit = reach_consistency(self._objective, fit, self._tolerance)
+        if met := self._tolerance.met(self.data, fit):
+            self._consistent[fit.order] = fit
+        return met
+
+    def exhausted(self) -> bool:
+        if self._consistent:
+            return True
+        if max(self.rungs) - min(self.rungs) < self.patience:
+            return False
+        useful = self._last_useful()
+        # Bounded noise cannot have a deviation above its bound; short of that, keep trying.
+        hopeless = self._score(useful)[0] > self._tolerance.unit or min(self.rungs) > 0
+        return max(self.rungs) >= useful.order + self.patience * (1 if hopeless else 2)
+
+    def outclassed_by(self, rich: Fit) -> bool:
+        return not self._consistent and self._improves(rich, self._last_useful())
+
+    def near_miss(self) -> bool:
+        excess = self._tolerance.needed(self.data, self.choice()) - self._tolerance.epsilon
+        return 0 <= excess < self._tolerance.unit / 2
+
+    def choice(self) -> Fit:
+        if self._consistent:
+            return self._consistent[min(self._consistent)]
+        least = min(fit.cost for fit in self.rungs.values())
+        return self.rungs[min(n for n, fit in self.rungs.items() if fit.cost <= _NEARLY * least)]
+
+    def finish(self) -> Fit:
+        if self._consistent:
+            return centre(self.data, self.settings.region, self.choice(), self._tolerance)
+        return maximise_likelihood(self.data, self.settings.region, self.choice(), self.spare)[1]
+
+    def _last_useful(self) -> Fit:
+        useful = self.rungs[min(self.rungs)]
+        for order in sorted(self.rungs):
+            if self._improves(self.rungs[order], useful):
+                useful = self.rungs[order]
+        return useful
+
+    def _improves(self, fit: Fit, other: Fit) -> bool:
+        return self._score(fit)[1] < self._score(other)[1] - _WORTHWHILE * self.data.n_readings
+
+    def _score(self, fit: Fit) -> tuple[float, float]:
+        """The noise deviation that `fit` implies, and its Akaike criterion."""
+        if fit.cost not in self._scores:
+            noise, nats = measure_noise(self.data, fit.output, self.spare)
+            self._scores[fit.cost] = noise, nats + akaike_price(self.data, fit)
+        return self._scores[fit.cost]

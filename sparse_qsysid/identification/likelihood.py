@@ -1,0 +1,103 @@
+"""Maximum likelihood, with the noise level and the spread of initial states taken from the data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from .._support import Array
+from ..poles import PoleRegion
+from .linear import Regressors
+from .losses import Likelihood, Loss, trimmed
+from .observations import Observations
+from .sliding import Fit, Objective, slide
+
+SMALLEST_NOISE = 1e-7
+_WILD = 3.0  # deviations beyond which a reading may be set aside
+_NOISE_SAMPLE = 50_000
+RIM_WEIGHT = 0.5
+
+
+def gaussian(noise: float, spare: int) -> Loss:
+    return trimmed(Likelihood(noise), spare, _WILD * noise)
+
+
+def measure_noise(data: Observations, output: Array, spare: int) -> tuple[float, float]:
+    """The most likely noise deviation around `output`, and minus the log likelihood there."""
+    rows = np.flatnonzero(data.seen)[:: -(-data.n_readings // _NOISE_SAMPLE)]
+    share = len(rows) / data.n_readings
+    arguments = output[rows], data.lower[rows], data.upper[rows]
+    # Below this, the likelihood of readings that are all reproduced only gets steeper.
+    floor = max(0.03 * data.finest_cell, SMALLEST_NOISE)
+    ceiling = 2 * max(data.distance(output).max(), floor)
+    best = minimize_scalar(
+        lambda x: gaussian(np.exp(x), int(spare * share))(*arguments).value.sum(),
+        bounds=np.log([floor, ceiling]),
+        options={"xatol": 0.01},
+    )
+    return float(np.exp(best.x)), float(best.fun / share)
+
+
+def akaike_price(data: Observations, fit: Fit) -> float:
+    """The nats that the parameters would gain from noise alone, corrected for few readings."""
+    count = fit.order + len(fit.coefficients) + fit.states.size
+    return count * data.n_readings / max(data.n_readings - count - 1, 1)
+
+
+def schwarz_price(data: Observations, fit: Fit) -> float:
+    """The Bayesian price of the parameters; a state, which few readings see, costs one nat."""
+    return (fit.order + len(fit.coefficients)) * np.log(data.n_readings + 1) / 2 + fit.states.size
+
+
+def maximise_likelihood(
+    data: Observations, region: PoleRegion, fit: Fit, spare: int, noise: float | None = None
+) -> tuple[Objective, Fit]:
+    """The most likely model near `fit`; the noise deviation is measured unless it is given."""
+
+    def noise_model(fit: Fit) -> Loss:
+        return gaussian(noise or measure_noise(data, fit.output, spare)[0], spare)
+
+    return settle(
+        Objective(data, noise_model(fit), region, rim_weight=RIM_WEIGHT), fit, noise_model
+    )
+
+
+def settle(
+    objective: Objective,
+    fit: Fit,
+    noise_model: Callable[[Fit], Loss] | None = None,
+) -> tuple[Objective, Fit]:
+    """Slide, re-estimating in turn the prior on the states and, if given a way, the noise."""
+    # The states of a few long chunks have no bearing on the rest.
+    rounds = 1 if objective.data.n_readings > 1000 * (fit.states.size + 10) else 6
+    for left in reversed(range(rounds)):
+        fit = slide(objective, fit, tolerance=0.003, damping=3e-3)
+        if not left:
+            break
+        ridge = _state_ridge(objective, fit)
+        loss = noise_model(fit) if noise_model else objective.loss
+        changes = np.abs(np.log([ridge / objective.state_ridge, loss.scale / objective.loss.scale]))
+        if (changes < [0.7, 0.05]).all():
+            break
+        objective = replace(objective, loss=loss, state_ridge=ridge)
+    return objective, fit
+
+
+def _state_ridge(objective: Objective, fit: Fit) -> float:
+    """One over the variance of the initial states, by MacKay's evidence update.
+
+    Chunks that start at rest then stop spending their first readings on a state.
+    """
+    if not fit.order:
+        return objective.state_ridge
+    data = objective.data
+    weights, target = objective.quadratic(fit.output, objective.terms(fit.output), 1e-9)
+    hessians = objective.normal_equations(
+        Regressors.build(fit.modes, data), weights, target
+    ).state_hessians
+    determined = (1 - objective.state_ridge / np.linalg.eigvalsh(hessians)).sum()
+    ridge = determined / (np.vdot(fit.states, fit.states) + 1e-300)
+    return float(np.clip(ridge, 1e-9, 10 / objective.loss.scale**2))
