@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -58,8 +59,14 @@ def simulate(
 ) -> list[Array]:
     """The output of each run, from rest if no states are given."""
     if states is None:
-        return [model.simulate(run) for run in inputs]
-    return [model.simulate(run, state) for run, state in zip(inputs, states, strict=True)]
+        states = np.zeros((len(inputs), model.order + model._lag))
+    by_length, outputs = defaultdict(list), {}
+    for number, run in enumerate(inputs):
+        by_length[len(run)].append(number)
+    for numbers in by_length.values():
+        batch = model._respond(np.stack([inputs[n] for n in numbers]), states[numbers])
+        outputs.update(zip(numbers, batch, strict=True))
+    return [outputs[number] for number in range(len(inputs))]
 
 
 def initial_states(model: LinearModel, runs: Runs, *, agree: bool) -> Array:

@@ -211,7 +211,7 @@ class LinearModel:
         )
         if state.shape != (size,) or not np.isfinite(state).all():
             raise ValueError(f"initial_state must be {size} finite numbers; got {state!r}.")
-        return self._respond(values, state) + self.intercept
+        return self._respond(values[None], state[None])[0]
 
     def impulse_response(self, n_samples: int) -> Array:
         """The response to a unit pulse at sample 0, from rest."""
@@ -323,16 +323,18 @@ class LinearModel:
         """The delay beyond the one sample that the states take anyway."""
         return max(self.delay - 1, 0)
 
-    def _respond(self, inputs: Array, state: Array) -> Array:
-        late = np.full(inputs.T.shape, DENORMAL_GUARD)
-        late[:, 1:] += inputs[:-1].T
+    def _respond(self, inputs: Array, states: Array) -> Array:
+        """Outputs (runs, time) from inputs (runs, time, inputs) and initial states (runs, states)."""
+        length = inputs.shape[1]
         output = inputs @ self._direct
-        for gains, column in zip(self._gains.T, late, strict=True):
-            output += gains @ filter_bank(self._modes, column)
-        if state.any():
-            output += state[: self.order] @ filter_bank(self._modes, impulse(len(inputs)))
+        late = np.full(output.shape, DENORMAL_GUARD)
+        for column, gains in enumerate(self._gains.T):
+            late[:, 1:] = inputs[:, :-1, column] + DENORMAL_GUARD
+            output += np.tensordot(gains, filter_bank(self._modes, late), 1)
+        if states.any():
+            output += states[:, : self.order] @ filter_bank(self._modes, impulse(length))
         output[np.abs(output) < 1e20 * DENORMAL_GUARD] = 0
-        return np.concatenate([state[self.order :][::-1], output])[: len(inputs)]
+        return np.hstack([states[:, self.order :][:, ::-1], output])[:, :length] + self.intercept
 
     def _squeezed(self, by_input: Array) -> Array:
         return by_input if self.n_inputs > 1 else by_input[..., 0]

@@ -42,13 +42,13 @@ def run_admm(atoms: Atoms, project: Projector, settings: Settings) -> GridRun:
     else:
         iterates = _admm_iterates(project, start, np.sqrt(count), p, settings.rho, rng)
     sizes, residuals = [], []
-    for feasible, sparse, residual in islice(iterates, settings.max_iter):
+    for feasible, sparse, residual in islice(iterates, settings.max_iter):  # noqa: B007
         sizes.append(feasible)
         residuals.append(residual)
-        # The sparse copy is exactly zero where an early stop leaves the feasible one just small.
-        kept = np.minimum(feasible, np.abs(sparse)) > NEGLIGIBLE
         if residual <= tol:
             break
+    # The sparse copy is exactly zero where an early stop leaves the feasible one just small.
+    kept = np.minimum(feasible, np.abs(sparse)) > NEGLIGIBLE
     path = np.maximum(sizes, 0)
     history = {
         "residual": np.array(residuals),
@@ -67,12 +67,9 @@ def run_admm(atoms: Atoms, project: Projector, settings: Settings) -> GridRun:
 
 
 def _random_point(atoms: Atoms, rng: np.random.RandomState) -> Point:
-    real, imaginary = rng.normal(0, _START_STD, (2, atoms.n_groups, len(atoms.modes)))
-    return Point(
-        real + 1j * imaginary * (atoms.modes.imag > 0),
-        rng.normal(0, _START_STD, atoms.static.shape[1]),
-        rng.normal(0, _START_STD, len(atoms.modes)),
-    )
+    w = rng.normal(0, _START_STD, atoms.size)
+    atoms.coefficients(w).imag[:, atoms.modes.imag == 0] = 0
+    return Point(w, rng.normal(0, _START_STD, len(atoms.modes)))
 
 
 def _admm_iterates(
@@ -88,12 +85,12 @@ def _admm_iterates(
     Its updates make lambda_1 = 0 and theta = 1 after the first pass, whatever the start. From
     then on w = s and z = t, so those four are not carried.
     """
-    f = point.bounds
+    f = point.d
     t, lambda_2 = rng.normal(0, _START_STD, (2, len(f)))
     while True:
         d, t = project_epigraph(f - lambda_2 / rho, t - 1 / rho, p)
-        point = project(point._replace(bounds=weight * (d + lambda_2 / rho)))
-        f = point.bounds / weight
+        point = project(Point(point.w, weight * (d + lambda_2 / rho)))
+        f = point.d / weight
         lambda_2 = lambda_2 + rho * (d - f)
         yield f, d, float(np.linalg.norm(weight * (d - f)))
 
@@ -104,9 +101,9 @@ def _proximal_iterates(
     """Proximal point steps on the sum of d; the residual is the norm of a subgradient."""
     step = 0.5
     while True:
-        previous, point = point, project(point._replace(bounds=point.bounds - step * weight))
+        previous, point = point, project(Point(point.w, point.d - step * weight))
         moved = np.sqrt(
             sum(np.sum(np.abs(a - b) ** 2) for a, b in zip(point, previous, strict=True))
         )
-        yield point.bounds / weight, point.bounds / weight, float(moved / step)
+        yield point.d / weight, point.d / weight, float(moved / step)
         step = min(1.5 * step, 5.0)

@@ -78,7 +78,7 @@ def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> F
     return fit
 
 
-def centre(data: Observations, region: PoleRegion | None, fit: Fit, tolerance: Tolerance) -> Fit:
+def centre(data: Observations, region: PoleRegion, fit: Fit, tolerance: Tolerance) -> Fit:
     """Move a consistent fit from the edge of the consistent set to its most likely point."""
     loss = Barrier(tolerance.deviation, tolerance.epsilon, 2 * tolerance.unit, _BARRIER_WEIGHT)
     objective = Objective(data, loss, region, rim_weight=RIM_WEIGHT)

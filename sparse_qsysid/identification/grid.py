@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from .admm import GridRun, Projector, run_admm
 from .atoms import Atoms
-from .consistency import Tolerance, centre, reach_consistency
+from .consistency import Tolerance, reach_consistency
 from .observations import Observations
 from .projection import NewtonProjector
 from .projection_cvxpy import CvxpyProjector
@@ -37,7 +39,9 @@ def select_poles(data: Observations, epsilon: float, settings: Settings) -> Grid
     lower, upper = data.lower[data.seen] - epsilon, data.upper[data.seen] + epsilon
     project: Projector
     if settings.solver == "newton":
-        project = NewtonProjector(atoms, lower, upper)
+        # Coefficients then err by about 1e-4, as they do with the interior-point solvers.
+        tolerance = np.clip(min(settings.tol / 10, (upper - lower).min() / 1000), 1e-7, 1e-3)
+        project = NewtonProjector(atoms, lower, upper, tolerance)
     else:
         project = CvxpyProjector(atoms, lower, upper, settings.solver)
     return run_admm(atoms, project, settings)
@@ -52,8 +56,6 @@ def refit_on_grid(data: Observations, run: GridRun, epsilon: float) -> Fit:
     while True:
         fit = objective.start(run.modes[:count], weights, data.typical_outputs())
         fit = reach_consistency(objective, slide(objective, fit), tolerance)
-        if tolerance.met(data, fit):
-            return centre(data, None, fit, tolerance)
-        if count >= max(run.n_used, run.n_kept):
+        if tolerance.met(data, fit) or count >= max(run.n_used, run.n_kept):
             return fit
         count = min(count + 1 + (count - run.n_kept) // 3, len(run.modes))

@@ -87,17 +87,18 @@ def settle(
 
 
 def _state_ridge(objective: Objective, fit: Fit) -> float:
-    """One over the variance of the initial states, by MacKay's evidence update.
+    """One over the variance of the initial states that makes the readings most likely.
 
     Chunks that start at rest then stop spending their first readings on a state.
     """
     if not fit.order:
         return objective.state_ridge
-    data = objective.data
     weights, target = objective.quadratic(fit.output, objective.terms(fit.output), 1e-9)
-    hessians = objective.normal_equations(
-        Regressors.build(fit.modes, data), weights, target
-    ).state_hessians
-    determined = (1 - objective.state_ridge / np.linalg.eigvalsh(hessians)).sum()
-    ridge = determined / (np.vdot(fit.states, fit.states) + 1e-300)
-    return float(np.clip(ridge, 1e-9, 10 / objective.loss.scale**2))
+    regressors = Regressors.build(fit.modes, objective.data)
+    hessians = objective.normal_equations(regressors, weights, target).state_hessians
+    precisions, directions = np.linalg.eigh(hessians)
+    pulls = precisions * (fit.states[:, None] @ directions)[:, 0]
+    from_data = np.maximum(precisions - objective.state_ridge, 0).reshape(-1, 1)
+    ridges = np.geomspace(1e-9, 10 / objective.loss.scale**2, 80)
+    evidence = pulls.reshape(-1, 1) ** 2 / (from_data + ridges) - np.log1p(from_data / ridges)
+    return float(ridges[evidence.sum(axis=0).argmax()])

@@ -12,8 +12,8 @@ from .atoms import Atoms
 
 # Data is scaled to unit size, so coefficients this far away only cancel each other.
 MAX_DISTANCE = 1e4
-_TOLERANCE = 1e-7
-_MAX_STEPS = 500
+_ZERO = 1e-60  # the bound of a pole that is switched off; never 0, to spare a division
+_MAX_STEPS = 1000
 _NEW_CONSTRAINTS = 10
 
 
@@ -22,129 +22,146 @@ class InfeasibleGridError(ArithmeticError):
 
 
 class Point(NamedTuple):
-    """A point of the paper's (w, d) space."""
+    """A point of the paper's (w, d) space; `Atoms` gives the layout of w."""
 
-    coefficients: Array  # complex (groups, modes)
-    static: Array
-    bounds: Array  # (modes,)
+    w: Array
+    d: Array
 
 
 class _Trial(NamedTuple):
     """The nearest point of the cone for given multipliers, and the dual objective there."""
 
     value: float
-    point: Point
-    pushed: Array  # coefficients before clipping
-    sizes: Array  # their magnitudes
-    shrink: Array  # the share of each that clipping keeps
+    w: Array
+    d: Array
+    limits: Array  # the magnitudes of the coefficients before clipping, or d where that is larger
+    shrink: Array  # the share of each coefficient that clipping keeps
+    pushed: Array  # the coefficients before clipping
+
+
+class _WorkingSet:
+    """The readings that may carry a multiplier, each held to one side of its interval."""
+
+    def __init__(self, atoms: Atoms, rows: Array, sign: Array, bound: Array) -> None:
+        self.rows, self.sign, self.bound = rows, sign, bound
+        self.dynamic, self.groups = atoms.slots(rows)
+        static = atoms.static.take(rows, 0)
+        self.static_gram = static.dot(static.T)
+        chunk = self.groups[:, -1]
+        self.same_chunk = chunk == chunk[:, None]
+        self.matrix = atoms.matrix(rows)
+        self.transpose = self.matrix.T
+
+    def hessian(self, trial: _Trial) -> Array:
+        """A P' A', where P' is the derivative of the projection on the cone."""
+        whole = np.floor(trial.shrink)  # 1 where a coefficient is not clipped, else 0
+        clipped = 1 - whole
+        # In each coefficient's own frame, the real part is radial and the imaginary tangential.
+        # Where nothing is clipped P' is the identity, and any frame will do.
+        turn = trial.pushed.conj() * (clipped / trial.limits) + whole
+        turned = self.dynamic * turn.take(self.groups, 0)
+        share = clipped * ((trial.d > _ZERO) / np.sqrt(np.add.reduce(clipped, initial=1)))
+        pooled = np.add.reduce(turned.real * share.take(self.groups, 0), axis=1)
+        weights = np.empty_like(turn)
+        weights.real, weights.imag = whole, np.sqrt(trial.shrink)
+        own = turned.view(float)
+        own *= weights.view(float).take(self.groups, 0)
+        forced, free = own[:, :-1].reshape(len(own), -1), own[:, -1]
+        shared = forced.dot(forced.T) + pooled.dot(pooled.T) + self.static_gram
+        return shared + self.same_chunk * free.dot(free.T)
 
 
 class NewtonProjector:
-    """Projects on {|w_ij| <= d_j} and {lower <= A w <= upper}, warm-started by the last call."""
+    """Projects on {|w_ij| <= d_j} and {lower <= A w <= upper}, warm-started by the last call.
 
-    def __init__(self, atoms: Atoms, lower: Array, upper: Array) -> None:
+    The arrays are so small that the time goes into calling NumPy, so the code makes few calls.
+    """
+
+    def __init__(self, atoms: Atoms, lower: Array, upper: Array, tolerance: float) -> None:
         self._atoms, self._lower, self._upper = atoms, lower, upper
-        self._real = atoms.dynamic.view(float)
-        self._forced = np.ascontiguousarray(self._real[:, :-1].reshape(len(lower), -1))
-        self._free = np.ascontiguousarray(self._real[:, -1])
-        self._groups = atoms.groups()
-        self._own_chunk = np.arange(len(lower)) * atoms.n_chunks + atoms.chunk
-        self._chunks = np.arange(atoms.n_chunks)[:, None]
-        self._counts = np.arange(2.0, atoms.n_groups + 2)[:, None]
-        self._multipliers = np.zeros(len(lower))
+        self._tolerance = tolerance  # on the output at any reading
+        self._set = _WorkingSet(atoms, np.zeros(0, dtype=int), np.zeros(0), np.zeros(0))
+        self._mu = self._last_mu = np.zeros(0)
+        # Row k averages d0 with the k largest of ascending magnitudes; the last row is zero.
+        self._shares = np.append(1 / np.arange(1, atoms.n_groups + 2), 0)[:, None]
+        self._averages = np.tri(atoms.n_groups + 2, atoms.n_groups, -1)[:, ::-1] * self._shares
 
     def __call__(self, start: Point) -> Point:
-        rows = self._multipliers.nonzero()[0]
-        mu = self._multipliers[rows]
-        bound = np.where(mu > 0, self._upper[rows], self._lower[rows])
-        trial = self._evaluate(start, rows, mu, bound)
-        # By weak duality the squared distance is at least |start|^2 - 2 * value.
-        unbounded = (sum(np.vdot(x, x).real for x in start) - MAX_DISTANCE**2) / 2
-        damping = 1e-6
+        self._start, self._floors = start.w, self._shares * start.d
+        self._floors[-1] = _ZERO
+        # ADMM's multipliers drift steadily, so continue their last move.
+        sign, guess = self._set.sign, 2 * self._mu - self._last_mu
+        self._last_mu, self._mu = self._mu, sign * np.maximum(sign * guess, 0)
+        trial, self._damping, accuracy = self._evaluate(self._mu), 1e-6, self._tolerance
         for _ in range(_MAX_STEPS):
-            output = self._output(trial.point)
-            rows, sign = self._working_set(output)
-            bound = np.where(sign > 0, self._upper[rows], self._lower[rows])
-            gradient = bound - output[rows]
-            if np.abs(gradient).max(initial=0) <= _TOLERANCE:
-                return trial.point
-            mu = self._multipliers[rows]
-            step = _signed_newton_step(self._hessian(trial, rows), gradient, mu, sign, damping)
-            slope, length = gradient @ step, 1.0
-            rounding = 1e-14 * (abs(trial.value) + 1)
-            while True:
-                candidate = self._evaluate(start, rows, mu + length * step, bound)
-                excess = candidate.value - trial.value - length * slope
-                if excess <= -0.9999 * length * slope + rounding or length < 1e-12:
-                    break
-                length *= min(max(-0.5 * length * slope / excess, 0.05), 0.5)
-            damping = max(damping / 10, 1e-12) if length == 1 else min(damping / length, 1.0)
-            self._multipliers[rows] = mu + length * step
-            trial = candidate
-            if trial.value < unbounded:
+            gradient = self._set.bound - self._set.matrix.dot(trial.w)
+            # A multiplier at zero may have a gradient that pushes it the forbidden way.
+            gradient[(self._mu == 0) & (self._set.sign * gradient > 0)] = 0
+            error = np.maximum.reduce(np.abs(gradient), initial=0)
+            if error <= accuracy:
+                if violation := self._admit_violations(trial.w):
+                    accuracy = max(violation / 4, self._tolerance)  # more may be waiting
+                    continue
+                if error <= self._tolerance:
+                    return Point(trial.w, trial.d)
+                accuracy = self._tolerance
+            trial = self._step(trial, gradient)
+            # By weak duality the squared distance is at least -2 * value.
+            if trial.value < -(MAX_DISTANCE**2) / 2:
                 break
         raise InfeasibleGridError
 
-    def _evaluate(self, start: Point, rows: Array, mu: Array, bound: Array) -> _Trial:
-        n_inputs = self._atoms.n_inputs
-        pushed = start.coefficients.copy()
-        real = pushed.view(float)
-        real[:n_inputs] -= (mu @ self._forced.take(rows, 0)).reshape(n_inputs, -1)
-        real[n_inputs:] -= ((self._atoms.chunk[rows] == self._chunks) * mu) @ self._free.take(
-            rows, 0
+    def _step(self, trial: _Trial, gradient: Array) -> _Trial:
+        """One Newton step, shortened until the dual objective falls."""
+        hessian = self._set.hessian(trial)
+        step = _signed_newton_step(hessian, gradient, self._mu, self._set.sign, self._damping)
+        slope, length, mu = gradient.dot(step), 1.0, self._mu + step
+        while True:
+            candidate = self._evaluate(mu)
+            change = candidate.value - trial.value
+            if change <= 1e-4 * length * slope + 1e-14 * abs(trial.value) or length < 1e-12:
+                break
+            length *= min(max(0.5 * length * slope / (length * slope - change), 0.05), 0.5)
+            mu = self._mu + length * step
+        self._mu = mu
+        self._damping = (
+            max(self._damping / 10, 1e-12) if length == 1 else min(self._damping / length, 1)
         )
-        static = start.static - mu @ self._atoms.static.take(rows, 0)
-        sizes = np.abs(pushed)
-        levels = np.sort(sizes, axis=0)[::-1].cumsum(axis=0)
-        levels += start.bounds
-        levels /= self._counts
-        bounds = np.maximum(levels.max(axis=0, initial=0), start.bounds)
-        sizes += 1e-150
-        shrink = np.minimum(bounds / sizes, 1)
-        coefficients = pushed * shrink
-        norm = np.vdot(coefficients, coefficients).real + static @ static + bounds @ bounds
-        point = Point(coefficients, static, bounds)
-        return _Trial(norm / 2 + mu @ bound, point, pushed, sizes, shrink)
+        return candidate
 
-    def _output(self, point: Point) -> Array:
-        n_inputs = self._atoms.n_inputs
-        real = point.coefficients.view(float)
-        if len(real) < 8:  # one matrix product beats a gather
-            free = (self._free @ real[n_inputs:].T).take(self._own_chunk)
-        else:
-            free = np.einsum("ij,ij->i", self._free, real[self._groups[:, -1]])
-        return self._forced @ real[:n_inputs].ravel() + self._atoms.static @ point.static + free
+    def _evaluate(self, mu: Array) -> _Trial:
+        w = self._start - self._set.transpose.dot(mu)
+        coefficients = self._atoms.coefficients(w)
+        pushed, sizes = coefficients.copy(), np.abs(coefficients)
+        levels = sizes.copy()
+        levels.sort(axis=0)
+        d = np.maximum.reduce(self._averages.dot(levels) + self._floors)
+        limits = np.maximum(sizes, d)
+        shrink = d / limits
+        coefficients *= shrink
+        return _Trial(
+            (w.dot(w) + d.dot(d)) / 2 + mu.dot(self._set.bound), w, d, limits, shrink, pushed
+        )
 
-    def _working_set(self, output: Array) -> tuple[Array, Array]:
-        """Readings with a multiplier and the worst violated others, and the side each is on."""
-        held = self._multipliers.nonzero()[0]
+    def _admit_violations(self, w: Array) -> float:
+        """Add the worst violated readings to the working set; return the largest violation."""
+        output, working = self._atoms.output(w), self._set
         above = output - self._upper
         violation = np.maximum(above, self._lower - output)
-        violation[held] = 0
-        new = (violation > _TOLERANCE).nonzero()[0]
-        if len(new) > (room := _NEW_CONSTRAINTS + len(held) // 4):
-            new = new[violation[new].argsort()[-room:]]
-        sign = np.sign(np.concatenate([self._multipliers[held], above[new]]))
-        return np.concatenate([held, new]), sign
-
-    def _hessian(self, trial: _Trial, rows: Array) -> Array:
-        """A P' A', where P' is the derivative of the projection on the cone."""
-        live = trial.point.bounds.nonzero()[0]
-        shrink = trial.shrink.take(live, 1)
-        clipped = shrink < 1
-        turn = (trial.pushed.take(live, 1) / trial.sizes.take(live, 1)).conj()
-        turn[~clipped] = 1  # P' is the identity there, in any frame
-        groups = self._groups.take(rows, 0)
-        # In each coefficient's own frame, the real part is radial and the imaginary tangential.
-        turned = self._atoms.dynamic.take(rows, 0).take(live, 2) * turn.take(groups, 0)
-        share = clipped / np.sqrt(clipped.sum(axis=0) + 1)
-        pooled = (turned.real * share.take(groups, 0)).sum(axis=1)
-        weights = (~clipped + 1j * np.sqrt(shrink)).view(float)
-        own = turned.view(float) * weights.take(groups, 0)
-        forced = own[:, :-1].reshape(len(rows), -1)
-        shared = np.concatenate([forced, pooled, self._atoms.static.take(rows, 0)], axis=1)
-        chunk, free = groups[:, -1], own[:, -1]
-        return shared @ shared.T + (chunk == chunk[:, None]) * (free @ free.T)
+        held = self._mu.nonzero()[0]
+        violation[working.rows[held]] = 0
+        new = (violation > self._tolerance).nonzero()[0]
+        if not len(new):
+            return 0.0
+        new = new[violation[new].argsort()[-_NEW_CONSTRAINTS - len(held) // 4 :]]
+        rows = np.concatenate([working.rows[held], new])
+        sign = np.concatenate([working.sign[held], np.sign(above[new])])
+        bound = np.where(sign > 0, self._upper[rows], self._lower[rows])
+        self._set = _WorkingSet(self._atoms, rows, sign, bound)
+        fresh = np.zeros(len(new))
+        self._mu = np.concatenate([self._mu[held], fresh])
+        self._last_mu = np.concatenate([self._last_mu[held], fresh])
+        return float(violation[new[-1]])
 
 
 def _signed_newton_step(
@@ -157,23 +174,20 @@ def _signed_newton_step(
     """
     diagonal = hessian.ravel()[:: len(mu) + 1]
     diagonal += damping * (diagonal + 1e-2)
-    step, free = np.zeros(len(mu)), np.arange(len(mu))
-    matrix, residual, room = hessian, gradient, mu * sign
-    while len(free):
-        direction = dposv(matrix, -residual)[1]
+    step, room, residual = np.zeros(len(mu)), mu * sign, -gradient
+    stopped = ((gradient == 0) & (mu == 0)).nonzero()[0]
+    while True:
+        if len(stopped):
+            hessian[stopped] = hessian[:, stopped] = residual[stopped] = 0
+            diagonal[stopped] = 1
+            step[stopped] = -mu[stopped]
+        direction = dposv(hessian, residual)[1]
         speed = direction * -sign
         crossing = (speed > room).nonzero()[0]
         if not len(crossing):
-            step[free] += direction
-            break
+            return step + direction
         reach = room[crossing] / speed[crossing]
         length = reach.min()
-        step[free] += length * direction
+        step += length * direction
+        room, residual = np.maximum(room - length * speed, 0), (1 - length) * residual
         stopped = crossing[reach <= length]
-        step[free[stopped]] = -mu[free[stopped]]
-        keep = np.ones(len(free), dtype=bool)
-        keep[stopped] = False
-        keep = keep.nonzero()[0]
-        free, sign, room = free[keep], sign[keep], np.maximum(room - length * speed, 0)[keep]
-        matrix, residual = matrix.take(keep, 0).take(keep, 1), (1 - length) * residual[keep]
-    return step

@@ -19,50 +19,39 @@ class CvxpyProjector:
     def __init__(self, atoms: Atoms, lower: Array, upper: Array, solver: str) -> None:
         cp = import_extra("cvxpy", "cvxpy")
         import_extra(solver, "cvxpy")
-        self._solver, self._shape = solver.upper(), (atoms.n_groups, len(atoms.modes))
-        self._failure = cp.SolverError
-        # One real vector: real parts, imaginary parts of the pairs, static terms, bounds.
-        self._paired = np.tile(atoms.modes.imag > 0, atoms.n_groups)
-        sizes = [len(self._paired), self._paired.sum(), atoms.static.shape[1], len(atoms.modes)]
-        self._cuts = np.cumsum(sizes)[:-1]
-        self._x, self._start = cp.Variable(sum(sizes)), cp.Parameter(sum(sizes))
-        real, imaginary, _, bounds = (
-            self._x[i] for i in np.split(np.arange(sum(sizes)), self._cuts)
-        )
+        self._solver, self._failure = solver.upper(), cp.SolverError
+        # The variable is w, without the imaginary parts of real poles' coefficients, and then d.
         mode = np.tile(np.arange(len(atoms.modes)), atoms.n_groups)
-        pairs, singles = np.flatnonzero(self._paired), np.flatnonzero(~self._paired)
+        paired = atoms.modes.imag[mode] > 0
+        self._used = np.ones(atoms.size, dtype=bool)
+        self._used[1 : 2 * len(mode) : 2] = paired
+        n_used = int(self._used.sum())
+        self._x = x = cp.Variable(n_used + len(atoms.modes))
+        self._start = cp.Parameter(x.size)
+        real, limit = np.cumsum(self._used)[: 2 * len(mode) : 2] - 1, n_used + mode
+        matrix = sparse.csc_array(atoms.matrix(np.arange(len(lower))))[:, self._used]
+        matrix.data[np.abs(matrix.data) < 1e-12] = 0  # free responses that have died out
+        matrix.eliminate_zeros()
 
         # An output variable keeps the dense rows from appearing once for each side of a cell.
         output = cp.Variable(len(lower))
         below, above = np.flatnonzero(lower > -OPEN / 2), np.flatnonzero(upper < OPEN / 2)
-        constraints = [output == self._matrix(atoms) @ self._x[: self._cuts[-1]]]
+        constraints = [output == matrix @ x[:n_used]]
         if len(below):
             constraints.append(output[below] >= lower[below])
         if len(above):
             constraints.append(output[above] <= upper[above])
-        if len(singles):
-            limit = bounds[mode[singles]]
-            constraints += [real[singles] <= limit, -real[singles] <= limit]
-        if len(pairs):
-            constraints.append(cp.SOC(bounds[mode[pairs]], cp.vstack([real[pairs], imaginary])))
+        if not paired.all():
+            constraints += [sign * x[real[~paired]] <= x[limit[~paired]] for sign in (1, -1)]
+        if paired.any():
+            parts = cp.vstack([x[real[paired]], x[real[paired] + 1]])
+            constraints.append(cp.SOC(x[limit[paired]], parts))
         # ECOS has no quadratic objective, and the plain norm is its best conditioned cone.
         distance = cp.norm if solver == "ecos" else cp.sum_squares
         self._problem = cp.Problem(cp.Minimize(distance(self._x - self._start)), constraints)
 
-    def _matrix(self, atoms: Atoms) -> sparse.csc_array:
-        n_readings, _, n_modes = atoms.dynamic.shape
-        columns = atoms.groups()[:, :, None] * n_modes + np.arange(n_modes)
-        rows = np.broadcast_to(np.arange(n_readings)[:, None, None], columns.shape)
-        alive = np.abs(atoms.dynamic) > 1e-12  # free responses die out
-        entries = atoms.dynamic[alive], (rows[alive], columns[alive])
-        matrix = sparse.csc_array(entries, shape=(n_readings, len(self._paired)))
-        parts = [matrix.real, matrix.imag[:, self._paired], sparse.csc_array(atoms.static)]
-        return sparse.hstack(parts, format="csc")
-
     def __call__(self, start: Point) -> Point:
-        flat = start.coefficients.ravel()
-        parts = [flat.real, flat.imag[self._paired], start.static, start.bounds]
-        self._start.value = np.concatenate(parts)
+        self._start.value = np.concatenate([start.w[self._used], start.d])
         try:
             with warnings.catch_warnings():
                 # ADMM tolerates an inexact step, and the final model is checked on its own.
@@ -73,7 +62,6 @@ class CvxpyProjector:
         solution = self._x.value
         if solution is None or np.linalg.norm(solution - self._start.value) > MAX_DISTANCE:
             raise InfeasibleGridError
-        real, imaginary, static, bounds = np.split(solution, self._cuts)
-        coefficients = real.astype(complex)
-        coefficients[self._paired] += 1j * imaginary
-        return Point(coefficients.reshape(self._shape), static, bounds)
+        w = np.zeros(len(self._used))
+        w[self._used], d = np.split(solution, [self._used.sum()])
+        return Point(w, d)
