@@ -57,6 +57,9 @@ class LinearModel:
     sample_time: float | None = None
     input_names: tuple[str, ...] | None = None
     output_name: str | None = None
+    # The time and run columns of the log that it was fitted to, for the command line.
+    _time_name: str | None = None
+    _run_name: str | None = None
     # What estimating a state from readings needs.
     _quantizer: Quantizer
     _epsilon: float

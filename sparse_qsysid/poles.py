@@ -17,9 +17,8 @@ from ._support import Array, check_number
 __all__ = ["PoleRegion"]
 
 LARGEST_RADIUS = 1 - 1e-7  # stands in for the open unit disk
-_LARGEST_GRID_RADIUS = 0.98
+_LARGEST_GRID_RADIUS = 0.99
 _SETTLED = 0.02
-_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 def multiplicity(modes: Array) -> Array:
@@ -112,17 +111,16 @@ class PoleRegion:
         )
         n_pairs = (size - int(math.sqrt(size)) * (low < high)) // 2 * self._allows_pairs
         real = np.linspace(high, low, (size - 2 * n_pairs) * (low < high))
-        return with_conjugates(np.concatenate([real, self._sunflower(n_pairs)]))
+        return with_conjugates(np.concatenate([real, self._rings(n_pairs)]))
 
-    def _sunflower(self, count: int) -> Array:
-        """Points of equal area each; unlike rings, it gives any count in any shape."""
-        angles = np.linspace(*self.angle_range, 257)
-        radii = np.minimum(self._radius_at(angles), _LARGEST_GRID_RADIUS)
-        area = np.concatenate([[0], np.cumsum(radii[1:] ** 2 + radii[:-1] ** 2)])
-        index = np.arange(1, count + 1)
-        angle = np.interp(index * _GOLDEN_RATIO % 1 * area[-1], area, angles)
-        radius = np.minimum(self._radius_at(angle), _LARGEST_GRID_RADIUS)
-        return radius * np.sqrt(index / max(count, 1)) * np.exp(1j * angle)
+    def _rings(self, count: int) -> Array:
+        """`count` poles on evenly spaced rings that follow the region's edge."""
+        n_rings = max(round(math.sqrt(0.55 * count)), 1)  # as far apart as the poles on them
+        shares = np.arange(n_rings + 1) / n_rings
+        sizes = np.diff(np.round(count * shares.cumsum() / shares.sum())).astype(int)
+        angle = np.concatenate([np.linspace(*self.angle_range, n + 2)[1:-1] for n in sizes])
+        edge = np.minimum(self._radius_at(angle), _LARGEST_GRID_RADIUS)
+        return edge * np.repeat(shares[1:], sizes) * np.exp(1j * angle)
 
     @property
     def _allows_pairs(self) -> bool:

@@ -15,10 +15,13 @@ from .epigraph import project_epigraph
 from .projection import Point
 from .settings import Settings
 
-Projector = Callable[[Point], Point]
+Projector = Callable[..., Point]  # called with a point, and perhaps a limit on the distance
 
 NEGLIGIBLE = 1e-3  # the paper's threshold on a pole's coefficients
 _START_STD = 0.1
+_SANE_SIZE = 100.0  # data has about unit size, so larger coefficients only cancel each other
+_PAPER_GROUPS = 5  # one input and four chunks; more must not make the start any larger
+_PAPER_DISTANCE = 2.0  # from the start to the feasible set, at most
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,6 @@ class GridRun:
 
     modes: Array  # the grid modes, largest coefficients first
     n_kept: int  # how many of them the run keeps
-    n_used: int  # how many have any coefficient at all
     history: dict[str, Array]
     converged: bool
 
@@ -37,6 +39,7 @@ def run_admm(atoms: Atoms, project: Projector, settings: Settings) -> GridRun:
     p, tol, rng = settings.p, settings.tol, settings.rng
     count = multiplicity(atoms.modes)
     start = _random_point(atoms, rng)
+    project = _rescaled(project, start, _SANE_SIZE * np.sqrt(atoms.n_groups))
     if p == 1:
         iterates = _proximal_iterates(project, start, np.sqrt(count))
     else:
@@ -60,14 +63,25 @@ def run_admm(atoms: Atoms, project: Projector, settings: Settings) -> GridRun:
     return GridRun(
         atoms.modes[ranking],
         int(kept.sum()),
-        int((path[-1] > 1e-7).sum()),
         history,
         residuals[-1] <= tol,
     )
 
 
+def _rescaled(project: Projector, start: Point, limit: float) -> Projector:
+    """The projection in units in which the coefficients are no larger than the paper's.
+
+    An iteration shrinks a coefficient by about 1 / rho, whatever its size. Those of sharp modes
+    that start in motion are hundreds of times larger, and would never reach zero.
+    """
+    unit = float(np.linalg.norm(project(start, limit).w - start.w)) / _PAPER_DISTANCE
+    if unit <= 1:
+        return project
+    return lambda point: Point(*(x / unit for x in project(Point(unit * point.w, unit * point.d))))
+
+
 def _random_point(atoms: Atoms, rng: np.random.RandomState) -> Point:
-    w = rng.normal(0, _START_STD, atoms.size)
+    w = rng.normal(0, _START_STD * min(np.sqrt(_PAPER_GROUPS / atoms.n_groups), 1), atoms.size)
     atoms.coefficients(w).imag[:, atoms.modes.imag == 0] = 0
     return Point(w, rng.normal(0, _START_STD, len(atoms.modes)))
 

@@ -56,6 +56,6 @@ def refit_on_grid(data: Observations, run: GridRun, epsilon: float) -> Fit:
     while True:
         fit = objective.start(run.modes[:count], weights, data.typical_outputs())
         fit = reach_consistency(objective, slide(objective, fit), tolerance)
-        if tolerance.met(data, fit) or count >= max(run.n_used, run.n_kept):
+        if tolerance.met(data, fit) or count == len(run.modes):
             return fit
         count = min(count + 1 + (count - run.n_kept) // 3, len(run.modes))

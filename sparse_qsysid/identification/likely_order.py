@@ -12,6 +12,7 @@ from .consistency import Tolerance, centre, reach_consistency
 from .ladder import Ladder
 from .likelihood import RIM_WEIGHT, gaussian, maximise_likelihood, measure_noise, schwarz_price
 from .observations import Observations
+from .scaling import OUTPUT_RMS
 from .settings import Settings
 from .sliding import Fit, Objective, slide
 
@@ -68,7 +69,7 @@ class MostLikely(Ladder):
     def finish(self) -> Fit:
         likeliest = self.choice()
         if self.settings.epsilon is None:
-            return likeliest
+            return _of_nominal_size(self.data, likeliest) if self.data.hides_gain else likeliest
         data, region = self.data, self.settings.region
         tolerance = Tolerance.of(data, self.settings.epsilon, self.spare)
         objective = tolerance.objective(data, region)
@@ -146,3 +147,9 @@ class MostPredictive(MostLikely):
             losses = loss(output, self._tested.lower, self._tested.upper).value
             self._held_out[order] = fit, np.bincount(self._window, losses, _WINDOWS)
         return self._held_out[order][1]
+
+
+def _of_nominal_size(data: Observations, fit: Fit) -> Fit:
+    """Any multiple of `fit` is as good; take the one whose output is the size of the readings."""
+    factor = OUTPUT_RMS / max(np.sqrt(np.mean(fit.output[data.seen] ** 2)), OUTPUT_RMS)
+    return Fit(fit.modes, factor * fit.coefficients, factor * fit.states, factor * fit.output)

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv
+from scipy.optimize import nnls
 
 from .._support import Array
 from .atoms import Atoms
 
-# Data is scaled to unit size, so coefficients this far away only cancel each other.
-MAX_DISTANCE = 1e4
 _ZERO = 1e-60  # the bound of a pole that is switched off; never 0, to spare a division
 _MAX_STEPS = 1000
 _NEW_CONSTRAINTS = 10
+_MAX_GUESSES = 12
 
 
 class InfeasibleGridError(ArithmeticError):
@@ -86,7 +86,8 @@ class NewtonProjector:
         self._shares = np.append(1 / np.arange(1, atoms.n_groups + 2), 0)[:, None]
         self._averages = np.tri(atoms.n_groups + 2, atoms.n_groups, -1)[:, ::-1] * self._shares
 
-    def __call__(self, start: Point) -> Point:
+    def __call__(self, start: Point, limit: float = np.inf) -> Point:
+        """The projection of `start`. Without a `limit` on its distance, the set must not be empty."""
         self._start, self._floors = start.w, self._shares * start.d
         self._floors[-1] = _ZERO
         # ADMM's multipliers drift steadily, so continue their last move.
@@ -96,8 +97,8 @@ class NewtonProjector:
         for _ in range(_MAX_STEPS):
             gradient = self._set.bound - self._set.matrix.dot(trial.w)
             # A multiplier at zero may have a gradient that pushes it the forbidden way.
-            gradient[(self._mu == 0) & (self._set.sign * gradient > 0)] = 0
-            error = np.maximum.reduce(np.abs(gradient), initial=0)
+            wanted = np.where(self._mu, np.abs(gradient), -self._set.sign * gradient)
+            error = np.maximum.reduce(wanted, initial=0)
             if error <= accuracy:
                 if violation := self._admit_violations(trial.w):
                     accuracy = max(violation / 4, self._tolerance)  # more may be waiting
@@ -107,9 +108,11 @@ class NewtonProjector:
                 accuracy = self._tolerance
             trial = self._step(trial, gradient)
             # By weak duality the squared distance is at least -2 * value.
-            if trial.value < -(MAX_DISTANCE**2) / 2:
+            if trial.value < -(limit**2) / 2:
                 break
-        raise InfeasibleGridError
+        if limit < np.inf:
+            raise InfeasibleGridError
+        return Point(trial.w, trial.d)
 
     def _step(self, trial: _Trial, gradient: Array) -> _Trial:
         """One Newton step, shortened until the dual objective falls."""
@@ -125,7 +128,7 @@ class NewtonProjector:
             mu = self._mu + length * step
         self._mu = mu
         self._damping = (
-            max(self._damping / 10, 1e-12) if length == 1 else min(self._damping / length, 1)
+            max(self._damping / 10, 1e-10) if length == 1 else min(self._damping / length, 1)
         )
         return candidate
 
@@ -167,27 +170,24 @@ class NewtonProjector:
 def _signed_newton_step(
     hessian: Array, gradient: Array, mu: Array, sign: Array, damping: float
 ) -> Array:
-    """A descent step on the quadratic model along which no multiplier changes sign.
-
-    It follows the Newton direction until a multiplier reaches zero, holds that one there, and
-    solves again. Each solve is far cheaper than a new Hessian.
-    """
+    """The step to the minimum of the quadratic model, with no multiplier changing sign."""
     diagonal = hessian.ravel()[:: len(mu) + 1]
     diagonal += damping * (diagonal + 1e-2)
-    step, room, residual = np.zeros(len(mu)), mu * sign, -gradient
-    stopped = ((gradient == 0) & (mu == 0)).nonzero()[0]
-    while True:
-        if len(stopped):
-            hessian[stopped] = hessian[:, stopped] = residual[stopped] = 0
-            diagonal[stopped] = 1
-            step[stopped] = -mu[stopped]
-        direction = dposv(hessian, residual)[1]
-        speed = direction * -sign
-        crossing = (speed > room).nonzero()[0]
-        if not len(crossing):
-            return step + direction
-        reach = room[crossing] / speed[crossing]
-        length = reach.min()
-        step += length * direction
-        room, residual = np.maximum(room - length * speed, 0), (1 - length) * residual
-        stopped = crossing[reach <= length]
+    root, step, failed = dposv(hessian, -gradient)
+    if failed:  # rounding has outgrown the damping
+        return _signed_newton_step(hessian, gradient, mu, sign, 100 * damping)
+    # Guess which multipliers end at zero, and correct the guess. That takes a solve or two, but
+    # can cycle; Lawson and Hanson's method cannot, and takes far longer.
+    wrong, free = sign * (mu + step) < 0, np.ones(len(mu), dtype=bool)
+    trial = step
+    for _ in range(_MAX_GUESSES):
+        if not np.count_nonzero(wrong):
+            return trial
+        free ^= wrong
+        trial = -mu * ~free
+        if len(rows := free.nonzero()[0]):
+            block = hessian.take(rows, 0)
+            trial[rows] = dposv(block.take(rows, 1), -gradient[rows] - block.dot(trial))[1]
+        wrong = sign * np.where(free, mu + trial, gradient + hessian.dot(trial)) < 0
+    root = np.triu(root)
+    return sign * nnls(root * sign, root.dot(mu + step), maxiter=30 * len(mu))[0] - mu

@@ -10,7 +10,7 @@ from scipy import sparse
 from .._support import Array, import_extra
 from .atoms import Atoms
 from .observations import OPEN
-from .projection import MAX_DISTANCE, InfeasibleGridError, Point
+from .projection import InfeasibleGridError, Point
 
 
 class CvxpyProjector:
@@ -50,7 +50,7 @@ class CvxpyProjector:
         distance = cp.norm if solver == "ecos" else cp.sum_squares
         self._problem = cp.Problem(cp.Minimize(distance(self._x - self._start)), constraints)
 
-    def __call__(self, start: Point) -> Point:
+    def __call__(self, start: Point, limit: float = np.inf) -> Point:
         self._start.value = np.concatenate([start.w[self._used], start.d])
         try:
             with warnings.catch_warnings():
@@ -60,7 +60,7 @@ class CvxpyProjector:
         except self._failure as error:
             raise InfeasibleGridError from error
         solution = self._x.value
-        if solution is None or np.linalg.norm(solution - self._start.value) > MAX_DISTANCE:
+        if solution is None or np.linalg.norm(solution - self._start.value) > limit:
             raise InfeasibleGridError
         w = np.zeros(len(self._used))
         w[self._used], d = np.split(solution, [self._used.sum()])

@@ -13,7 +13,7 @@ from .linear import Regressors
 from .observations import Observations
 from .sliding import Fit
 
-_INPUT_RMS, _OUTPUT_RMS = 2.9, 1.8
+INPUT_RMS, OUTPUT_RMS = 2.9, 1.8
 _TYPICAL = 9.0  # squared deviations, for each state, within which the prior holds every chunk
 
 
@@ -47,8 +47,8 @@ class Scaling:
         outputs = (low + high) / 2
         offset = (outputs.mean() if np.ptp(outputs) else outputs[0]) * intercept
         size = np.sqrt(np.mean((outputs - offset) ** 2)) or half or fallback
-        input_unit = np.where(input_size > 0, input_size, 1.0) / _INPUT_RMS
-        return cls(input_offset, input_unit, float(offset), float(size / _OUTPUT_RMS))
+        input_unit = np.where(input_size > 0, input_size, 1.0) / INPUT_RMS
+        return cls(input_offset, input_unit, float(offset), float(size / OUTPUT_RMS))
 
     def inputs(self, chunks: Sequence[Array]) -> list[Array]:
         return [(chunk - self.input_offset) / self.input_unit for chunk in chunks]

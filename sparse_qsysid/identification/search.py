@@ -21,6 +21,7 @@ from .settings import Settings, spare_readings
 from .sliding import Fit
 
 _GRID_SAMPLE, _GRID_WINDOWS = 200, 8
+_GRID_ACCURACY = 0.05  # to come closer, a grid needs all its poles, and so proposes none
 _SEARCH_SAMPLES = 4_000, 40_000
 
 
@@ -42,7 +43,8 @@ def _refined(data: Observations, settings: Settings) -> Solution:
     ladder.climb()
     # Climbing comes first because it tells ADMM the noise bound and which readings are wild.
     clean, bound = _cleaned(first, ladder.choice(), ladder.spare, settings.epsilon)
-    run, _ = _widening(clean.sample(_GRID_SAMPLE, _GRID_WINDOWS), bound, settings)
+    sample = clean.sample(_GRID_SAMPLE, _GRID_WINDOWS)
+    run, _ = _widening(sample, max(bound, _GRID_ACCURACY), settings)
     ladder.descend(run.modes[: min(run.n_kept, settings.max_order)])
     for stage in later:
         settings.report(f"checking order {ladder.choice().order} on {stage.n_readings} readings")
