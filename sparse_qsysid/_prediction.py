@@ -28,8 +28,7 @@ class Runs:
     @classmethod
     def of(cls, chunks: Chunks, readings: Sequence[Array], quantizer: Quantizer) -> Runs:
         # All at once, since what an inferred sensor leaves open depends on all the readings.
-        ends = np.cumsum([len(chunk) for chunk in readings])[:-1]
-        lower, upper = (np.split(x, ends) for x in quantizer.cells(np.concatenate(readings)))
+        lower, upper = map(chunks.unstack, quantizer.cells(np.concatenate(readings)))
         return cls(chunks.cut(chunks.arrays), chunks.cut(lower), chunks.cut(upper))
 
     @property

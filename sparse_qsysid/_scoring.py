@@ -43,7 +43,9 @@ def forecast(
         )
     quantizer = quantizer._admitting(values)
     weights = (
-        None if sample_weight is None else check_weights(_weights(chunks, sample_weight)[scored])
+        None
+        if sample_weight is None
+        else check_weights(spread_weights(chunks, sample_weight)[scored])
     )
     return Forecast(
         quantizer._as_levels(values)[scored], quantizer(np.concatenate(outputs)[scored]), weights
@@ -65,7 +67,8 @@ def check_weights(weights: Array) -> Array:
     return weights
 
 
-def _weights(chunks: Chunks, sample_weight: Any) -> Array:
+def spread_weights(chunks: Chunks, sample_weight: Any) -> Array:
+    """A weight for every sample, from weights by sample or by chunk."""
     if (
         chunks.form != "record"
         and np.iterable(sample_weight)

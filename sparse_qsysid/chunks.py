@@ -99,6 +99,16 @@ class Chunks:
                 )
         return cls(arrays, originals, form)
 
+    @classmethod
+    def read_series(cls, name: str, values: Any) -> Chunks:
+        """One signal, flat or in chunks. The rows of a matrix are chunks."""
+        form = _form(values)
+        if form == "record" and np.ndim(values) == 2 and np.shape(values)[1] > 1:
+            values, form = np.asanyarray(values), "stack"
+        originals = [values] if form == "record" else list(values)
+        arrays = [_finite(_label(name, form, n), x).reshape(-1, 1) for n, x in enumerate(originals)]
+        return cls(arrays, originals, form)
+
     @property
     def header(self) -> Any:
         """A chunk that shows the number of inputs, and their names if they have any."""
@@ -186,14 +196,18 @@ class Chunks:
             chunks[number][rows] = piece
         return chunks
 
-    def restore(self, results: Sequence[Any]) -> Any:
+    def unstack(self, rows: Array) -> list[Array]:
+        """The rows of all chunks end to end, as one piece for each chunk."""
+        return np.split(rows, np.cumsum([len(array) for array in self.arrays])[:-1])
+
+    def restore(self, results: Sequence[Array], columns: Any = None) -> Any:
         """One result for each chunk, in the form and with the pandas index that X had."""
-        labelled = [
-            pd.Series(result, index=chunk.index)
-            if isinstance(chunk, _PANDAS) and result.ndim == 1
-            else result
-            for result, chunk in zip(results, self.originals, strict=True)
-        ]
+        labelled = list(results)
+        for number, (result, chunk) in enumerate(zip(results, self.originals, strict=True)):
+            if isinstance(chunk, _PANDAS) and result.ndim == 1:
+                labelled[number] = pd.Series(result, index=chunk.index)
+            elif isinstance(chunk, _PANDAS):
+                labelled[number] = pd.DataFrame(result, index=chunk.index, columns=columns)
         if self.form == "record":
             return labelled[0]
         if self.form == "stack":

@@ -140,6 +140,15 @@ class PoleRegion:
         low, high = self.angle_range
         return float(-left * (high == math.pi)), float(right * (low == 0))
 
+    def _outline(self) -> Array:
+        """A closed path around the region."""
+        if not self._allows_pairs:
+            return np.array(self._real_range(), dtype=complex)
+        angle = np.linspace(*self.angle_range, 181)
+        upper = self._radius_at(angle) * np.exp(1j * angle)
+        low, high = self.angle_range
+        return np.concatenate([[0] * (low > 0), upper, [0] * (high < math.pi), upper[::-1].conj()])
+
     def _confine(self, modes: Array) -> Array:
         """Move modes into the region, keeping the order. Those inside stay as they are."""
         if self == _UNIT_DISK and all(abs(mode) <= LARGEST_RADIUS for mode in modes.tolist()):
