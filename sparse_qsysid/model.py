@@ -298,7 +298,7 @@ class LinearModel:
         if self.delay:
             lines[0] += f", delay {self.delay}"
         if self.order:
-            layout = "  {:<22}{:>25}{:>22}{:>9}"
+            layout = "  {:<24}{:>24}{:>22}{:>11}"
             lines.append(
                 layout.format("pole", f"time constant [{time}]", f"frequency [{rate}]", "damping")
             )

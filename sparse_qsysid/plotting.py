@@ -154,7 +154,10 @@ class OutputDisplay(_Display):
         low, high = np.clip(lower, bottom, top), np.clip(upper, bottom, top)
         low[missing] = high[missing] = np.nan
         stride = -(-len(time) // _MAX_DRAWN)
-        if (high - low)[~missing].max(initial=0) > (top - bottom) / 150:
+        if (
+            np.median(np.nan_to_num((upper - lower)[~missing], posinf=top - bottom))
+            > (top - bottom) / 60
+        ):
             edges = (time[::stride, None] + [-step * stride / 2, step * stride / 2]).ravel()
             cells = np.repeat(low[::stride], 2), np.repeat(high[::stride], 2)
             ax.fill_between(

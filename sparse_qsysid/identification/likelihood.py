@@ -47,9 +47,13 @@ def akaike_price(data: Observations, fit: Fit) -> float:
     return count * data.n_readings / max(data.n_readings - count - 1, 1)
 
 
-def schwarz_price(data: Observations, fit: Fit) -> float:
-    """The Bayesian price of the parameters; a state, which few readings see, costs one nat."""
-    return (fit.order + len(fit.coefficients)) * np.log(data.n_readings + 1) / 2 + fit.states.size
+def bayesian_price(objective: Objective, fit: Fit) -> float:
+    """Schwarz's price for the shared parameters, and the prior's Occam factor for the states.
+
+    The second is what exposes a slow pole whose large states pose as an offset in each chunk.
+    """
+    shared = (fit.order + len(fit.coefficients)) * np.log(objective.data.n_readings + 1) / 2
+    return shared + max(_state_prior(objective, fit)[1], fit.states.size)
 
 
 def maximise_likelihood(
@@ -77,7 +81,7 @@ def settle(
         fit = slide(objective, fit, tolerance=0.003, damping=3e-3)
         if not left:
             break
-        ridge = _state_ridge(objective, fit)
+        ridge = _state_prior(objective, fit)[0]
         loss = noise_model(fit) if noise_model else objective.loss
         changes = np.abs(np.log([ridge / objective.state_ridge, loss.scale / objective.loss.scale]))
         if (changes < [0.7, 0.05]).all():
@@ -86,13 +90,13 @@ def settle(
     return objective, fit
 
 
-def _state_ridge(objective: Objective, fit: Fit) -> float:
-    """One over the variance of the initial states that makes the readings most likely.
+def _state_prior(objective: Objective, fit: Fit) -> tuple[float, float]:
+    """The likeliest precision of the initial states, and the nats that they cost under it.
 
     Chunks that start at rest then stop spending their first readings on a state.
     """
     if not fit.order:
-        return objective.state_ridge
+        return objective.state_ridge, 0.0
     weights, target = objective.quadratic(fit.output, objective.terms(fit.output), 1e-9)
     regressors = Regressors.build(fit.modes, objective.data)
     hessians = objective.normal_equations(regressors, weights, target).state_hessians
@@ -101,4 +105,5 @@ def _state_ridge(objective: Objective, fit: Fit) -> float:
     from_data = np.maximum(precisions - objective.state_ridge, 0).reshape(-1, 1)
     ridges = np.geomspace(1e-9, 10 / objective.loss.scale**2, 80)
     evidence = pulls.reshape(-1, 1) ** 2 / (from_data + ridges) - np.log1p(from_data / ridges)
-    return float(ridges[evidence.sum(axis=0).argmax()])
+    ridge = float(ridges[evidence.sum(axis=0).argmax()])
+    return ridge, (np.log1p(from_data / ridge).sum() + ridge * np.vdot(fit.states, fit.states)) / 2

@@ -6,17 +6,21 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from .._support import Array
 from .consistency import Tolerance, centre, reach_consistency
 from .ladder import Ladder
-from .likelihood import RIM_WEIGHT, gaussian, maximise_likelihood, measure_noise, schwarz_price
+from .likelihood import RIM_WEIGHT, gaussian, maximise_likelihood, measure_noise, bayesian_price
 from .observations import Observations
 from .scaling import OUTPUT_RMS
 from .settings import Settings
 from .sliding import Fit, Objective, slide
 
-_FOLDS, _WINDOWS = 4, 16
+_FOLDS = 4
+_SIGNIFICANCE = 0.2
+_DECISIVE = 20.0  # nats
+_LARGE_SHARE = 0.15
 _WARMUP = 25
 _WORTHWHILE = 0.01  # nats a held-out reading, about 1% of the noise
 _NOMINAL_NOISE = 0.15  # where only the ratio of gain to noise shows
@@ -28,11 +32,11 @@ class _Rung(NamedTuple):
     source: Fit
     objective: Objective
     fit: Fit
-    criterion: float  # Schwarz's
+    criterion: float  # minus the log evidence
 
 
 class MostLikely(Ladder):
-    """Chooses by Schwarz's criterion, then makes the winner consistent if a bound is given.
+    """Chooses by Bayesian evidence, then makes the winner consistent if a bound is given.
 
     With a single threshold, an output parked on it agrees with every reading, so the lowest
     consistent order means nothing. The likelihood of such an output is that of coin tosses.
@@ -61,7 +65,8 @@ class MostLikely(Ladder):
         return max(self.rungs) >= self._best_order() + self.patience
 
     def outclassed_by(self, rich: Fit) -> bool:
-        return self._criterion(rich) < min(self._rung(order).criterion for order in self.rungs)
+        best = min(map(self._rung, self.rungs), key=lambda rung: rung.criterion)
+        return self._criterion(best.objective, rich) < best.criterion
 
     def choice(self) -> Fit:
         return self._rung(self._best_order()).fit
@@ -94,22 +99,23 @@ class MostLikely(Ladder):
             objective, fit = maximise_likelihood(
                 self.data, self.settings.region, source, self.spare, self._noise
             )
-            self._settled[order] = _Rung(source, objective, fit, self._criterion(fit))
+            self._settled[order] = _Rung(source, objective, fit, self._criterion(objective, fit))
         return self._settled[order]
 
-    def _criterion(self, fit: Fit) -> float:
+    def _criterion(self, objective: Objective, fit: Fit) -> float:
         if self._noise is None:
             nats = measure_noise(self.data, fit.output, self.spare)[1]
         else:
-            nats = self.objective(fit.order).terms(fit.output).value.sum()
-        return nats + schwarz_price(self.data, fit)
+            nats = objective.terms(fit.output).value.sum()
+        return nats + bayesian_price(objective, fit)
 
 
 class MostPredictive(MostLikely):
-    """Chooses the lowest order that no higher one clearly beats on held-out windows.
+    """Chooses the lowest order that no higher one clearly beats on held-out data.
 
     Measured plants are not linear and their disturbances are not white, so a likelihood alone
-    keeps finding reasons for more poles. Its choice serves only as the upper limit.
+    keeps finding reasons for more poles. The parts held out are long stretches, because a mode
+    that only imitates a slow disturbance bridges short ones well.
     """
 
     def __init__(self, data: Observations, settings: Settings, spare: int, patience: int) -> None:
@@ -117,36 +123,59 @@ class MostPredictive(MostLikely):
         testable = data.seen.copy()
         for chunk in data.split(testable):
             chunk[: min(len(chunk) // 4, _WARMUP)] = False  # these give the state
-        self._tested = data.without(~testable)
-        self._window = (np.cumsum(testable) - 1).clip(0) * _WINDOWS // max(testable.sum(), 1)
+        fold = (np.cumsum(testable) - 1) * _FOLDS // max(testable.sum(), 1)
+        self._folds = [testable & (fold == number) for number in range(_FOLDS)]
         self._held_out: dict[int, tuple[Fit, Array]] = {}
 
     def _best_order(self) -> int:
-        best = min(self.rungs)
-        for order in sorted(self.rungs)[1:]:
-            if self._rung(order).criterion < self._rung(best).criterion:
-                gains = self._held_out_losses(best) - self._held_out_losses(order)
-                error = gains.std(ddof=1) * np.sqrt(_WINDOWS)
-                if gains.sum() > max(error, _WORTHWHILE * self.data.n_readings):
-                    best = order
+        best, *higher = sorted(self.rungs)
+        for order in higher:
+            if self._beats(order, best):
+                best = order
         return best
 
+    def _beats(self, order: int, lower: int) -> bool:
+        rung = self._rung(order)
+        evidence = self._rung(lower).criterion - rung.criterion
+        if evidence <= 0:
+            return False
+        # Holding out cannot confirm what shows in one stretch only, such as after the only step.
+        # So trust the likelihood where it leaves white noise, or explains much of the output.
+        fall = self._rung(lower).objective.loss.scale - rung.objective.loss.scale
+        plain = fall > _LARGE_SHARE * OUTPUT_RMS or (order <= lower + 2 and _is_white(rung))
+        if plain and evidence > _DECISIVE:
+            return True
+        if not all(fold.any() for fold in self._folds):
+            return False
+        gains = self._held_out_losses(lower) - self._held_out_losses(order)
+        # A longer leap is one of more tries, and must pass a stricter test.
+        threshold = stdtrit(_FOLDS - 1, 1 - _SIGNIFICANCE / (order - lower) ** 2)
+        return gains.mean() > max(threshold * gains.std(ddof=1) / np.sqrt(_FOLDS), _WORTHWHILE)
+
     def _held_out_losses(self, order: int) -> Array:
-        """The loss in each window, by a model refitted without that window's fold."""
+        """Nats a reading in each fold, by a model refitted without it."""
         _, objective, fit, _ = self._rung(order)
         if order not in self._held_out or self._held_out[order][0] is not fit:
-            output = fit.output.copy()
-            for fold in range(_FOLDS):
-                hidden = self._tested.seen & (self._window % _FOLDS == fold)
-                loss = gaussian(objective.loss.scale, self.spare - self.spare // _FOLDS)
-                training = replace(objective, data=self.data.without(hidden), loss=loss)
-                refitted = slide(training, fit, max_steps=8, tolerance=0.05, damping=1e-3)
-                output[hidden] = refitted.output[hidden]
-            # At its own best noise level, so that accuracy is judged and not confidence.
-            loss = gaussian(measure_noise(self._tested, output, self.spare)[0], self.spare)
-            losses = loss(output, self._tested.lower, self._tested.upper).value
-            self._held_out[order] = fit, np.bincount(self._window, losses, _WINDOWS)
+            losses = []
+            for fold in self._folds:
+                training = replace(objective, data=self.data.without(fold))
+                output = slide(training, fit, max_steps=20, tolerance=0.02, damping=1e-3).output
+                # At its own best noise level, so that accuracy is judged and not confidence.
+                nats = measure_noise(self.data.without(~fold), output, -(-self.spare // _FOLDS))[1]
+                losses.append(nats / fold.sum())
+            self._held_out[order] = fit, np.array(losses)
         return self._held_out[order][1]
+
+
+def _is_white(rung: _Rung) -> bool:
+    """Whether the residuals are about as informative as independent ones."""
+    residuals = rung.objective.terms(rung.fit.output).gradient
+    energy, correlated = residuals @ residuals, 0.0
+    for lag in range(1, 30):
+        if (product := residuals[lag:] @ residuals[:-lag]) <= 0:
+            break
+        correlated += 2 * product
+    return bool(correlated <= 0.5 * energy)
 
 
 def _of_nominal_size(data: Observations, fit: Fit) -> Fit:
