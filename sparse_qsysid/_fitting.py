@@ -11,12 +11,14 @@ from threadpoolctl import ThreadpoolController
 
 from ._prediction import Runs, initial_states, simulate
 from ._support import Array
+from .chunks import Chunks
 from .identification.admm import GridRun
 from .identification.diagnosis import ambiguities
 from .identification.grid import check_grid_size
 from .identification.likelihood import measure_noise
 from .identification.losses import bound_met
 from .identification.observations import Observations
+from .identification.saturation import close_unsaturated
 from .identification.scaling import Scaling
 from .identification.search import identify
 from .identification.settings import Settings, spare_readings
@@ -40,47 +42,35 @@ class Outcome:
 
 
 def fit_model(
-    runs: Runs,
+    chunks: Chunks,
+    readings: Sequence[Array],
     quantizer: Quantizer,
     settings: Settings,
     *,
     delay: int,
     intercept: bool,
-    names: Sequence[str],
 ) -> Outcome:
     """Identify a model. `settings.epsilon` is in the user's units here."""
-    aligned = _without_dead_time(runs, delay)
-    if not aligned.inputs:
-        raise ValueError(
-            "y has no readings to fit: every one is missing, has a missing input, or comes before "
-            "the delay lets an input act. Pass some readings."
-        )
-    if not settings.refine:
-        check_grid_size(
-            sum(map(len, aligned.inputs)), len(aligned.inputs), len(names), settings.grid_size
-        )
-    scaling = Scaling.of(
-        *map(np.concatenate, (aligned.inputs, aligned.lower, aligned.upper)),
-        intercept=intercept,
-        fallback=_nominal_size(quantizer, settings.epsilon),
+    epsilon = settings.epsilon
+    data, scaling = _scaled(
+        Runs.of(chunks, readings, quantizer), quantizer, settings, delay, intercept
     )
-    data = Observations.pack(
-        scaling.inputs(aligned.inputs),
-        scaling.outputs(aligned.lower),
-        scaling.outputs(aligned.upper),
-        direct=delay == 0,
-        intercept=intercept,
-    )
-    unit, epsilon = scaling.output_unit, settings.epsilon
-    scaled = None if epsilon is None else max(epsilon / unit, _ROUNDING / 2)
+    unit = scaling.output_unit
+    if epsilon is not None:
+        settings = replace(settings, epsilon=max(epsilon / unit, _ROUNDING / 2))
+    names = chunks.names or [str(column) for column in range(data.n_inputs)]
+    doubts = [*ambiguities(data, names)]
     # The matrices are small or thin: more threads only wait for each other.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        fit, run = identify(data, replace(settings, epsilon=scaled))
-        spare = spare_readings(settings.outlier_fraction, data.n_readings)
-        noise = measure_noise(data, fit.output, spare)[0]
+        fit, run = identify(data, settings)
+        if quantizer._may_saturate and quantizer.step:
+            data, fit, ends = close_unsaturated(data, fit, quantizer.step / unit, settings)
+            quantizer = quantizer._with(_saturates=tuple(ends))
+        noise = measure_noise(
+            data, fit.output, spare_readings(settings.outlier_fraction, data.n_readings)
+        )[0]
         gains, direct, offset = scaling.system(data, fit)
         mean, spread = scaling.state_prior(data, fit, noise)
-        reached = max(bound_met(data.distance(fit.output), spare), 0) * unit
         model = LinearModel(
             _modes=fit.modes,
             _gains=gains,
@@ -88,29 +78,44 @@ def fit_model(
             intercept=offset,
             delay=delay,
             _quantizer=quantizer,
-            _epsilon=reached * 1.001 if epsilon is None else epsilon,
+            _epsilon=epsilon or 0.0,
             _noise_std=noise * unit,
             _outlier_fraction=settings.outlier_fraction,
             _state_mean=mean,
             _state_spread=spread,
         )
         # From here on, only what `predict` will compute counts.
-        states = initial_states(model, runs, agree=True)
-    outputs = simulate(model, runs.inputs, states)
-    distances = runs.distances(outputs)
-    met = max(
-        bound_met(
-            np.concatenate(distances), spare_readings(settings.outlier_fraction, runs.n_readings)
-        ),
-        0.0,
-    )
-    epsilon = met if epsilon is None else epsilon
-    limit = epsilon + _ROUNDING * unit + 1e-14 * abs(offset)
-    consistent = met <= limit
-    quantizer = quantizer._learning_saturation(np.concatenate(outputs), max(met, epsilon))
+        runs = Runs.of(chunks, readings, quantizer)
+        states = initial_states(model, runs, agree=epsilon is not None)
+    distances = runs.distances(simulate(model, runs.inputs, states))
+    spare = spare_readings(settings.outlier_fraction, runs.n_readings)
+    met = max(bound_met(np.concatenate(distances), spare), 0.0)
+    if epsilon is None:
+        model = replace(model, _epsilon=met)
+    limit = model._epsilon + _ROUNDING * unit + 1e-14 * abs(offset)
     outliers = [distance > max(limit, met) for distance in distances]
-    model = replace(model, _epsilon=epsilon, _quantizer=quantizer)
-    return Outcome(model, states, outliers, met, consistent, run, [*ambiguities(data, names)])
+    return Outcome(model, states, outliers, met, bool(met <= limit), run, doubts)
+
+
+def _scaled(
+    runs: Runs, quantizer: Quantizer, settings: Settings, delay: int, intercept: bool
+) -> tuple[Observations, Scaling]:
+    runs = _without_dead_time(runs, delay)
+    if not runs.inputs:
+        raise ValueError(
+            "y has no readings to fit: every one is missing, has a missing input, or comes before "
+            "the delay lets an input act. Pass some readings."
+        )
+    if not settings.refine:
+        size = sum(map(len, runs.inputs)), len(runs.inputs), runs.inputs[0].shape[1]
+        check_grid_size(*size, settings.grid_size)
+    scaling = Scaling.of(
+        *map(np.concatenate, (runs.inputs, runs.lower, runs.upper)),
+        intercept=intercept,
+        fallback=_nominal_size(quantizer, settings.epsilon),
+    )
+    scaled = scaling.inputs(runs.inputs), scaling.outputs(runs.lower), scaling.outputs(runs.upper)
+    return Observations.pack(*scaled, direct=delay == 0, intercept=intercept), scaling
 
 
 @cache

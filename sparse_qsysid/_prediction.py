@@ -59,7 +59,8 @@ def simulate(
     """The output of each run, from rest if no states are given."""
     if states is None:
         states = np.zeros((len(inputs), model.order + model._lag))
-    by_length, outputs = defaultdict(list), {}
+    by_length = defaultdict(list)
+    outputs: dict[int, Array] = {}
     for number, run in enumerate(inputs):
         by_length[len(run)].append(number)
     for numbers in by_length.values():

@@ -74,8 +74,8 @@ class Chunks:
                 array = array[:, None]
             if array.ndim != 2:
                 raise ValueError(
-                    f"{name} has shape {array.shape}, not (samples, inputs). Reshape your data: for "
-                    "one record of a single input u, pass u.reshape(-1, 1), or the lists [u], [z]."
+                    f"{name} has shape {array.shape}, not (samples, inputs). Reshape your data: "
+                    "for one record of a single input u, pass u.reshape(-1, 1), or [u], [z]."
                 )
             if 0 in array.shape:
                 what = "feature(s)" if len(array) else "sample(s)"
@@ -132,7 +132,7 @@ class Chunks:
     def align(self, name: str, values: Any) -> list[Array]:
         """An argument with one number for each sample, as one array for each chunk."""
         if self.form == "record":
-            shape = getattr(values, "shape", ())
+            shape: tuple[int, ...] = getattr(values, "shape", ())
             if len(shape) == 2 and shape[1] > 1 and shape == self.arrays[0].shape:
                 raise ValueError(
                     f"X and {name} are both {shape} matrices, but rows are time and there is one "
@@ -202,7 +202,7 @@ class Chunks:
 
     def restore(self, results: Sequence[Array], columns: Any = None) -> Any:
         """One result for each chunk, in the form and with the pandas index that X had."""
-        labelled = list(results)
+        labelled: list[Any] = list(results)
         for number, (result, chunk) in enumerate(zip(results, self.originals, strict=True)):
             if isinstance(chunk, _PANDAS) and result.ndim == 1:
                 labelled[number] = pd.Series(result, index=chunk.index)

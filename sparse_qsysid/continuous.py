@@ -51,7 +51,7 @@ class ContinuousModel:
     def _matrices(self) -> list[Array]:
         if self.dead_time:
             raise ValueError(
-                f"A continuous state-space system cannot hold the dead time of {self.dead_time:g} s. "
+                f"A state-space system cannot hold the dead time of {self.dead_time:g} s. "
                 "Use A, B, C and D in series with control.pade(dead_time, n), or export the "
                 "discrete model."
             )

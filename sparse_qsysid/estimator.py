@@ -193,17 +193,16 @@ class QuantizedSparseSysID(RegressorMixin, BaseEstimator):
         if all(np.isnan(chunk).all() for chunk in readings):
             raise ValueError("y has no readings: every value in every chunk is missing. Pass some.")
         quantizer = self.quantizer or Quantizer.infer(readings)
-        names = chunks.names
         outcome = fit_model(
-            Runs.of(chunks, readings, quantizer),
+            chunks,
+            readings,
             quantizer,
             settings,
             delay=self.delay,
             intercept=bool(self.fit_intercept),
-            names=names or [str(column) for column in range(chunks.arrays[0].shape[1])],
         )
         validate_data(self, chunks.header, skip_check_array=True)
-        self._adopt(replace(outcome.model, input_names=names, output_name=chunks.name_of(y)))
+        self._adopt(replace(outcome.model, input_names=chunks.names, output_name=chunks.name_of(y)))
         self.initial_states_ = outcome.states
         self.consistent_ = outcome.consistent
         self.outliers_ = chunks.restore(chunks.join(outcome.outliers, fill=False))
@@ -337,8 +336,8 @@ class QuantizedSparseSysID(RegressorMixin, BaseEstimator):
         if not outcome.consistent:
             warnings.warn(
                 f"No model was found within epsilon={self.epsilon_:.4g} of the readings. The one "
-                f"returned, of order {self.order_}, meets a bound of {outcome.bound_met:.4g}. Raise "
-                'epsilon or use "auto"; if a few readings are wild, set outlier_fraction.',
+                f"returned, of order {self.order_}, meets a bound of {outcome.bound_met:.4g}. "
+                'Raise epsilon or use "auto"; if a few readings are wild, set outlier_fraction.',
                 InconsistentDataWarning,
                 stacklevel=3,
             )

@@ -25,7 +25,7 @@ __all__ = [
 
 
 def consistency_score(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
-    """``1 - sum (z - Q(yhat))**2 / sum (z - mean z)**2``, which is 1 if every reading is reproduced.
+    """``1 - sum (z - Q(yhat))**2 / sum (z - mean z)**2``: 1 if every reading is reproduced.
 
     Parameters
     ----------

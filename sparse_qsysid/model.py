@@ -327,7 +327,7 @@ class LinearModel:
         return max(self.delay - 1, 0)
 
     def _respond(self, inputs: Array, states: Array) -> Array:
-        """Outputs (runs, time) from inputs (runs, time, inputs) and initial states (runs, states)."""
+        """Outputs (runs, time) from inputs (runs, time, inputs) and states (runs, states)."""
         length = inputs.shape[1]
         output = inputs @ self._direct
         late = np.full(output.shape, DENORMAL_GUARD)

@@ -28,7 +28,7 @@ class Quantizer:
         The readings that the sensor can give, in increasing order.
     thresholds : array-like of shape (n_levels - 1,), optional
         The outputs at which it switches from one level to the next; by default the midpoints.
-        The lowest and highest cells are open, and an output on a threshold reads as the lower level.
+        The end cells are open, and an output on a threshold reads as the lower level.
 
     Attributes
     ----------
@@ -51,7 +51,7 @@ class Quantizer:
     step: float | None
     offset: float | None
     _seen: tuple[float, float] | None  # the extreme readings, if the sensor was inferred from them
-    _saturates: tuple[bool, bool]  # whether an inferred lattice is known to stop at each extreme
+    _saturates: tuple[bool, bool] | None  # whether it stops at each of those, once a fit has told
 
     def __init__(self, levels: ArrayLike, thresholds: ArrayLike | None = None) -> None:
         values = _increasing("levels", levels)
@@ -97,7 +97,8 @@ class Quantizer:
 
         It is a lattice if there is one, even when printed to few decimals or with levels
         skipped; else a few uneven levels; else exact. The lowest and highest cells seen are
-        open, as they may be saturated. Levels that were not seen are accepted later.
+        open, as they may be saturated; a fit closes each that proves not to be.
+        Levels that were not seen are accepted later.
 
         Examples
         --------
@@ -105,7 +106,9 @@ class Quantizer:
         0.25
         """
         chunks = readings if isinstance(readings, list | tuple) else [readings]
-        values = np.concatenate([as_numbers("readings", c).ravel() for c in chunks] or [[]])
+        values = np.concatenate(
+            [as_numbers("readings", c).ravel() for c in chunks] or [np.zeros(0)]
+        )
         values, counts = np.unique(values[~np.isnan(values)], return_counts=True)
         if not len(values) or np.isinf(values).any():
             raise ValueError("readings must hold at least one number, and no infinity.")
@@ -133,7 +136,7 @@ class Quantizer:
         if self._levels is not None:
             cell = np.searchsorted(np.array(self._thresholds), values)
             return np.where(np.isnan(values), np.nan, np.array(self._levels)[cell])
-        if self._seen is not None:
+        if self._seen is not None and self._saturates is not None:
             values = np.clip(values, *np.where(self._saturates, self._seen, [-np.inf, np.inf]))
         return self._nearest_level(values)
 
@@ -158,15 +161,10 @@ class Quantizer:
         else:
             half = (self.step or 0) / 2
             lower, upper = levels - half, levels + half
-            if self.step is not None and self._seen is not None:
-                # An extreme stays open unless these very readings go past it.
-                low, high = self._seen
-                lower = np.where(
-                    (values < low + half) & ~np.any(values < low - half), -np.inf, lower
-                )
-                upper = np.where(
-                    (values > high - half) & ~np.any(values > high + half), np.inf, upper
-                )
+            if self._may_saturate and self._seen is not None:
+                open_below, open_above = sensor._saturates or (True, True)
+                lower = np.where(open_below & (values < self._seen[0] + half), -np.inf, lower)
+                upper = np.where(open_above & (values > self._seen[1] - half), np.inf, upper)
         missing = np.isnan(values)
         return np.where(missing, -np.inf, lower), np.where(missing, np.inf, upper)
 
@@ -191,7 +189,7 @@ class Quantizer:
         return cls.__new__(cls)._assign()
 
     def _assign(self, **fields: Any) -> Self:
-        blank = dict.fromkeys(self.__dataclass_fields__) | {"_saturates": (False, False)}
+        blank = dict.fromkeys(self.__dataclass_fields__)
         self.__dict__.update(blank | fields)
         return self
 
@@ -222,9 +220,9 @@ class Quantizer:
     def _check_levels(self, readings: Array, name: str) -> None:
         if self._seen is None and (strays := self._strays(readings)).any():
             raise ValueError(
-                f"{name} holds {readings[strays][0]:.10g} at row {np.flatnonzero(strays)[0]}, which "
-                f"is not a level of {self!r}. Check the sensor and the units, or leave the sensor "
-                "to be inferred."
+                f"{name} holds {readings[strays][0]:.10g} at row {np.flatnonzero(strays)[0]}, "
+                f"which is not a level of {self!r}. Check the sensor and the units, or leave "
+                "the sensor to be inferred."
             )
 
     def _as_levels(self, readings: Array) -> Array:
@@ -245,15 +243,16 @@ class Quantizer:
             )
         half = (self.step or 0) / 2
         within = present.min() > self._seen[0] - half, present.max() < self._seen[1] + half
-        return self._with(_saturates=tuple(np.logical_and(self._saturates, within).tolist()))
-
-    def _learning_saturation(self, outputs: Array, noise: float) -> Quantizer:
-        """An inferred lattice that stops at an extreme if the fitted outputs run well past it."""
-        if self._seen is None or self.step is None or self._levels is not None:
+        if self._saturates is None and all(within):
             return self
-        margin = self.step / 2 + noise
-        beyond = np.sum(outputs < self._seen[0] - margin), np.sum(outputs > self._seen[1] + margin)
-        return self._with(_saturates=tuple(bool(count > 1) for count in beyond))
+        return self._with(
+            _saturates=tuple(np.logical_and(self._saturates or True, within).tolist())
+        )
+
+    @property
+    def _may_saturate(self) -> bool:
+        """Whether this is an inferred lattice, whose ends are a guess."""
+        return self._seen is not None and self._levels is None and self.step is not None
 
     def _to_dict(self) -> dict[str, Any]:
         return {name.lstrip("_"): value for name, value in asdict(self).items()}
@@ -266,10 +265,12 @@ class Quantizer:
             sensor = cls.from_step(fields["step"], fields["offset"])
         else:
             sensor = cls._exact()
-        low, high = fields["saturates"]
         if fields["seen"] is not None:
-            least, most = as_numbers("seen", fields["seen"]).tolist()
-            sensor = sensor._with(_seen=(least, most), _saturates=(bool(low), bool(high)))
+            low, high = as_numbers("seen", fields["seen"]).tolist()
+            sensor = sensor._with(_seen=(low, high))
+        if fields["saturates"] is not None:
+            low, high = map(bool, fields["saturates"])
+            sensor = sensor._with(_saturates=(low, high))
         return sensor
 
 

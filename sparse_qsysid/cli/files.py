@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,8 @@ def check_targets(targets: Sequence[str | None], sources: Sequence[str]) -> None
             linked = target.exists() and other.exists() and target.samefile(other)
             if linked or target.resolve() == other.resolve():
                 raise ValueError(
-                    f"Writing {target} would overwrite {other}, which this command also uses. Choose another name."
+                    f"Writing {target} would overwrite {other}, which this command also uses. "
+                    "Choose another name."
                 )
         taken.append(target)
 
@@ -36,7 +38,7 @@ def write_predictions(
     """One row for each sample: its chunk, time and inputs, the reading and the model's output."""
     inputs, readings = pd.concat(log.inputs), pd.concat(log.readings)
     lengths = [len(chunk) for chunk in log.inputs]
-    columns = [("chunk", np.repeat(np.arange(1, len(lengths) + 1), lengths))]
+    columns: list[tuple[Any, Any]] = [("chunk", np.repeat(np.arange(1, len(lengths) + 1), lengths))]
     if run is not None:
         columns.append(("run", np.repeat([_inert(label) for label in log.runs], lengths)))
     columns.append((inputs.index.name or "sample", inputs.index))

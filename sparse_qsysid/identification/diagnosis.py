@@ -53,7 +53,7 @@ def ambiguities(data: Observations, names: Sequence[str]) -> Iterator[str]:
 
 
 def _is_single_tone(chunks: Sequence[Array]) -> bool:
-    """A tone obeys u[k - h] + u[k + h] = a u[k] + b at every lag h; a smooth signal only at short."""
+    """A tone has u[k - h] + u[k + h] = a u[k] + b at every lag h, not only at short ones."""
     longest = max(map(len, chunks))
     if longest < 12:
         return False

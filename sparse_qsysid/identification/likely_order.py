@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from .._support import Array
 from .consistency import Tolerance, centre, reach_consistency
 from .ladder import Ladder
-from .likelihood import RIM_WEIGHT, gaussian, maximise_likelihood, measure_noise, bayesian_price
+from .likelihood import RIM_WEIGHT, bayesian_price, gaussian, maximise_likelihood, measure_noise
 from .observations import Observations
 from .scaling import OUTPUT_RMS
 from .settings import Settings
@@ -19,7 +19,7 @@ from .sliding import Fit, Objective, slide
 
 _FOLDS = 4
 _SIGNIFICANCE = 0.2
-_DECISIVE = 20.0  # nats
+_POSITIVE, _DECISIVE = 3.0, 20.0  # nats of evidence
 _LARGE_SHARE = 0.15
 _WARMUP = 25
 _WORTHWHILE = 0.01  # nats a held-out reading, about 1% of the noise
@@ -137,7 +137,7 @@ class MostPredictive(MostLikely):
     def _beats(self, order: int, lower: int) -> bool:
         rung = self._rung(order)
         evidence = self._rung(lower).criterion - rung.criterion
-        if evidence <= 0:
+        if evidence < _POSITIVE:
             return False
         # Holding out cannot confirm what shows in one stretch only, such as after the only step.
         # So trust the likelihood where it leaves white noise, or explains much of the output.

@@ -82,7 +82,7 @@ class Likelihood(Loss):
 
 @dataclass(frozen=True)
 class Barrier(Likelihood):
-    """The likelihood plus a logarithmic wall at `reach` from the cell, beyond which the loss is infinite."""
+    """The likelihood plus a logarithmic wall at `reach` from the cell, felt within `depth`."""
 
     reach: float
     depth: float
@@ -103,7 +103,7 @@ class Barrier(Likelihood):
 
 @dataclass(frozen=True)
 class Trimmed(Loss):
-    """`base`, with the `count` worst readings treated as no farther than `cutoff` from their cell."""
+    """`base`, with the `count` worst readings taken as at most `cutoff` from their cell."""
 
     base: Loss
     count: int

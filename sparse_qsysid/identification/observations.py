@@ -63,7 +63,7 @@ class Observations:
             length = lengths[members].max()
             padded = np.zeros((n_inputs + 1, len(members), length))
             padded[-1] = 1
-            for row, chunk in enumerate(members):
+            for row, chunk in enumerate(members.tolist()):
                 padded[:-1, row, : lengths[chunk]] = inputs[chunk].T
             signals = np.full((n_inputs * len(members) + 1, length), DENORMAL_GUARD)
             signals[:-1, 1:] += padded[:-1].reshape(-1, length)[:, :-1]

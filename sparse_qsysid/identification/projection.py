@@ -87,7 +87,7 @@ class NewtonProjector:
         self._averages = np.tri(atoms.n_groups + 2, atoms.n_groups, -1)[:, ::-1] * self._shares
 
     def __call__(self, start: Point, limit: float = np.inf) -> Point:
-        """The projection of `start`. Without a `limit` on its distance, the set must not be empty."""
+        """Project `start`. With no `limit` on the distance, the set must not be empty."""
         self._start, self._floors = start.w, self._shares * start.d
         self._floors[-1] = _ZERO
         # ADMM's multipliers drift steadily, so continue their last move.

@@ -81,11 +81,11 @@ class Candidates:
                 weight, residual = block.of(weights)[:, None], block.of(misfit)
                 by_free = columns @ (basis * weight).swapaxes(1, 2)
                 rest = (columns - by_free @ state_inverse[block.chunks] @ basis) * weight
-                shape = (len(columns), *size, -1)
-                own += (rest.reshape(shape) @ columns.reshape(shape).swapaxes(2, 3)).sum(axis=0)
+                split = (len(columns), *size, -1)
+                own += (rest.reshape(split) @ columns.reshape(split).swapaxes(2, 3)).sum(axis=0)
                 cross += (rest @ shared.transpose(1, 2, 0)).sum(axis=0)
                 pull += (columns @ residual[..., None]).sum(axis=0).reshape(size)
-                # A mode that shows only in the initial states; its overlap with the rest is ignored.
+                # A mode that shows only in the initial states, ignoring overlap with the rest.
                 energy = weight[:, 0] @ np.abs(free.T) ** 2 / multiplicity(modes)
                 by_state += (
                     np.abs(residual @ free.T) ** 2 / (energy + objective.state_ridge + 1e-9)

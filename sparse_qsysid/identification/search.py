@@ -35,6 +35,13 @@ def identify(data: Observations, settings: Settings) -> Solution:
     return _refined(data, settings) if settings.refine else _on_grid(data, settings)
 
 
+def refit(data: Observations, fit: Fit, settings: Settings) -> Fit:
+    """The best model of the same order near `fit`, which came from slightly different data."""
+    ladder = _ladder(data, settings, whole=True, patience=0)
+    ladder.begin(fit)
+    return ladder.finish()
+
+
 def _refined(data: Observations, settings: Settings) -> Solution:
     check_grid_size(min(data.n_samples, _GRID_SAMPLE), 1, data.n_inputs, settings.grid_size)
     first, *later = _stages(data)

@@ -46,7 +46,7 @@ def estimate_states(
         return states
     data = data.without(worst(data.distance(output), spare, bound))
     for block in data.blocks:
-        if (off := block.of(data.distance(output)).max(axis=1) > bound).any():
+        if (off := block.of(data.distance(output)).max(axis=1) > bound + 1e-7).any():
             cells = block.of(data.lower)[off], block.of(data.upper)[off]
             problem = _Problem(responses, *cells)
             states[block.chunks[off]] = problem.agree(states[block.chunks[off]], bound)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,10 +34,10 @@ _SWITCH = {"true": 1, "on": 1, "yes": 1, "high": 1, "false": 0, "off": 0, "no": 
 _NUMBER = re.compile(
     r"[-+\N{MINUS SIGN}]?[.,]?\d(?:[\d.,]|[ '\xa0\u202f]\d{3}(?!\d))*(?:[eE][-+]?\d+)?"
 )
-_MOMENT = re.compile(
-    r"(?:(?:[A-Za-z]{3,9},? )?(?:\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}|[A-Za-z]{3,9}\.? \d\d?,? \d{4}|\d{8}(?=T)))?"
-    r"(?:,?[ T]?(?:\d+(?::\d\d){1,2}|(?<=T)\d{6})(?:[.,]\d+)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|GMT|[-+][\d:]{2,5}))?)?"
-)
+_DATE = r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}|[A-Za-z]{3,9}\.? \d\d?,? \d{4}|\d{8}(?=T)"
+_TIME = r"(?:\d+(?::\d\d){1,2}|(?<=T)\d{6})(?:[.,]\d+)?(?: ?[AaPp][Mm])?"
+_ZONE = r" ?(?:Z|UTC|GMT|[-+][\d:]{2,5})"
+_MOMENT = re.compile(rf"(?:(?:[A-Za-z]{{3,9}},? )?(?:{_DATE}))?(?:,?[ T]?{_TIME}(?:{_ZONE})?)?")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+"
 
 
@@ -82,19 +82,23 @@ def looks_like_data(cell: str) -> bool:
     )
 
 
-def decimal_mark(columns: Sequence[Column]) -> str | None:
-    """The mark that the first cells of these columns prove or imply; None if they do neither."""
-    cells = [
-        cell.strip()
-        for column in columns
-        for cell in column.cells.iloc[:: len(column.cells) // 2000 + 1]
-        if isinstance(cell, str) and looks_like_number(cell)
-    ]
+def decimal_marks(columns: dict[Any, Column], given: str | None) -> dict[Any, str | None]:
+    """Each column's decimal mark: the one given, or that it proves, or that another proves."""
+    if given:
+        return dict.fromkeys(columns, given)
+    marks = {role: _proven_mark(column) for role, column in columns.items()}
+    shared = "," if "," in marks.values() else "." if "." in marks.values() else None
+    return {role: mark or shared for role, mark in marks.items()}
+
+
+def _proven_mark(column: Column) -> str | None:
+    sample = column.cells.iloc[:: len(column.cells) // 2000 + 1]
+    cells = [cell.strip() for cell in sample if isinstance(cell, str) and looks_like_number(cell)]
     for mark, other in ",.", ".,":
         last = (cell for cell in cells if cell.rfind(mark) > cell.rfind(other))
         if any(not re.fullmatch(_GROUPED.format(mark=mark), cell) for cell in last):
             return mark
-    return "," if columns[0].separator == ";" and any("," in cell for cell in cells) else None
+    return "," if column.separator == ";" and any("," in cell for cell in cells) else None
 
 
 def numbers(column: Column, decimal: str | None) -> Array:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._support import Array, PathLike, check_number
 from . import _table
-from ._cells import Column, decimal_mark, numbers
+from ._cells import Column, decimal_marks, numbers
 from ._stamps import TIME_UNITS, Stamps, read_stamps
 from ._table import ColumnKey
 from ._timeline import samples_between, superseded, typical_interval
@@ -169,18 +169,20 @@ def read_log(
     if time_unit is not None and time_unit not in TIME_UNITS:
         raise ValueError(f"time_unit must be one of {', '.join(TIME_UNITS)}; got {time_unit!r}.")
 
-    report, runs, names = LogReport(), [], {}
+    report = LogReport()
+    runs: list[_Run] = []
+    names: dict[Any, str] = {}
     for item in sources:
         keys = dict(enumerate(input_keys)) | {"output": output, "time": time, "run": run}
         columns = _read_columns(item, keys, encoding, report)
         names = names or {role: column.name for role, column in columns.items()}
-        mark = decimal or decimal_mark([c for role, c in columns.items() if role != "run"])
-        values = np.column_stack([numbers(columns[n], mark) for n in range(len(input_keys))])
-        readings = (
-            numbers(columns["output"], mark) if output is not None else np.full(len(values), np.nan)
-        )
+        marks = decimal_marks({role: c for role, c in columns.items() if role != "run"}, decimal)
+        values = np.column_stack([numbers(columns[n], marks[n]) for n in range(len(input_keys))])
+        readings = np.full(len(values), np.nan)
+        if output is not None:
+            readings = numbers(columns["output"], marks["output"])
         if "time" in columns:
-            stamps = read_stamps(columns["time"], mark, dayfirst, time_unit)
+            stamps = read_stamps(columns["time"], marks["time"], dayfirst, time_unit)
         else:
             stamps = Stamps(np.arange(len(values)), sample_time or 1.0, None, "")
         runs += _split_runs(columns, values, readings, stamps, report)
@@ -218,7 +220,7 @@ def _read_columns(
         and keys["time"] is None
         and source.index.dtype.kind in "mM"
     ):
-        source = source.rename_axis(source.index.name or "time index")
+        source = source.rename_axis(str(source.index.name or "time index"))
         keys["time"] = source.index.name
     keys = {role: key for role, key in keys.items() if key is not None}
     if isinstance(source, pd.DataFrame):
@@ -229,7 +231,7 @@ def _read_columns(
     signals = [column.name for role, column in columns.items() if role not in ("time", "run")]
     if repeated := [name for name in signals if signals.count(name) > 1]:
         raise ValueError(
-            f"Column {repeated[0]!r} is given twice among the inputs and the output. Give each once."
+            f"Column {repeated[0]!r} is given twice as an input or the output. Give it once."
         )
     report.rows += len(table.columns[0].cells)
     report.notes += table.notes
@@ -246,7 +248,8 @@ def _split_runs(
             raise columns["run"].complaint(
                 (text == "").to_numpy(), "names no run. Label every row."
             )
-        codes, labels = pd.factorize(text)
+        codes, distinct = pd.factorize(text)
+        labels = list(distinct)
         if np.count_nonzero(np.diff(codes)) > len(codes) / 2:  # runs logged at once, in turns
             rows = np.argsort(codes, kind="stable")
     complete = ~np.isnan(stamps.values) & ~np.isnan(inputs).any(axis=1)

@@ -49,7 +49,7 @@ class Table:
 def from_frame(frame: pd.DataFrame, keys: Sequence[ColumnKey]) -> Table:
     """A key may also name the index."""
     _check_rows("The DataFrame", len(frame))
-    labels = list(frame.columns)
+    labels: list[Any] = list(frame.columns)
     columns = []
     for key in keys:
         if key == frame.index.name and key not in labels:
@@ -182,7 +182,7 @@ def _fitness(rows: list[_Row]) -> float:
 def _layout(
     path: PathLike, head: list[tuple[int, str]], separator: str, keys: Sequence[ColumnKey]
 ) -> tuple[list[str], int]:
-    """The names of the columns, which are their numbers if there is no header, and the first line of data."""
+    """The columns' names (their numbers, if there is no header), and the first line of data."""
     rows = _sample(head, separator)
     if not _fitness(rows):
         raise ValueError(
@@ -233,7 +233,8 @@ def _headers(
     lines: list[tuple[int, str]], separator: str, used: int, width: int
 ) -> list[list[str]]:
     """Lines above the data that could name its columns, likeliest first."""
-    plain, commented = [], []
+    plain: list[list[str]] = []
+    commented: list[list[str]] = []
     for number, line in reversed(lines):
         comment = _COMMENT.match(line.strip())
         text = line.strip().lstrip("#/% ") if comment else line
