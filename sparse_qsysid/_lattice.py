@@ -9,7 +9,7 @@ import numpy as np
 from ._support import Array
 
 _MAX_SCATTER = 0.2  # of a step: how far printing may have moved a level
-_CHANCE = 1e-4  # a lattice counts if unrelated numbers would fit one this rarely
+_CHANCE = 1e-5  # a lattice counts if unrelated numbers would fit one this rarely
 _MAX_LEVELS = 2**26
 
 
@@ -64,7 +64,8 @@ def _fit(values: Array, step: float) -> tuple[float, float] | None:
     if counts.min() < 1 or scatter > _MAX_SCATTER:
         return None
     # Two values fix a lattice; each other one fits by chance with probability 2 * scatter.
-    if (len(values) - 2) * math.log(2 * scatter + 1e-16) > math.log(_CHANCE):
+    # The sparser it is, the more lattices there were to choose from.
+    if (len(values) - 2) * math.log(2 * scatter + 1e-16) > math.log(_CHANCE / counts.mean() ** 2):
         return None
     return _roundest(values, index, step, scatter)
 
@@ -79,4 +80,4 @@ def _roundest(values: Array, index: Array, step: float, scatter: float) -> tuple
             break
     origin = float(residuals.max() + residuals.min()) / 2
     offset = origin - short * round(origin / short)
-    return short, 0.0 if abs(offset) <= allowed else offset
+    return short, 0.0 if abs(offset) <= min(allowed, 0.02 * step) else offset

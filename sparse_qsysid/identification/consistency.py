@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..poles import PoleRegion
-from .likelihood import RIM_WEIGHT, settle
+from .likelihood import likelihood_objective, settle
 from .losses import Barrier, Hinge, Loss, bound_met, trimmed
 from .observations import Observations
 from .sliding import Fit, Objective, slide
@@ -33,7 +33,8 @@ class Tolerance:
         return bound_met(data.distance(fit.output), self.spare)
 
     def met(self, data: Observations, fit: Fit) -> bool:
-        return self.needed(data, fit) < self.epsilon
+        """With a little to spare, so that the states can be found again from the readings."""
+        return self.needed(data, fit) < self.epsilon - 0.1 * self.unit / data.n_readings
 
     def hinge(self, margin: float) -> Loss:
         """The squared distance to the intervals, each shrunk by `margin`."""
@@ -81,7 +82,7 @@ def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> F
 def centre(data: Observations, region: PoleRegion, fit: Fit, tolerance: Tolerance) -> Fit:
     """Move a consistent fit from the edge of the consistent set to its most likely point."""
     loss = Barrier(tolerance.deviation, tolerance.epsilon, 2 * tolerance.unit, _BARRIER_WEIGHT)
-    objective = Objective(data, loss, region, rim_weight=RIM_WEIGHT)
+    objective = likelihood_objective(data, loss, region)
     dropped = None
     for _ in range(3):
         # Readings set aside come back in as soon as the model agrees with them.

@@ -79,9 +79,9 @@ class Factors:
                 numerators += [[0, (k1**2 - 1) * (1 + k2), 0], [0, (k2**2 - 1) * k1, k2**2 - 1]]
                 denominators += [[1, k1 * (1 + k2), k2]] * 2
         order = len(numerators)
-        matrix = realize(self.modes)[0]
+        matrix = realize(self.modes)[0].T
         powers = np.array([np.eye(order), matrix, matrix @ matrix]).reshape(3, -1)
-        # Within the span of the basis, a filter f(1/z) acts on coefficients as the matrix f(A).
+        # Within the span of the basis, a filter f(1/z) acts on coefficients as the matrix f(A').
         bottom, top = (np.array([denominators, numerators]) @ powers).reshape(
             2, order, order, order
         )

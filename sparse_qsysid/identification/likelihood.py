@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 
 from .._support import Array
 from ..poles import PoleRegion
+from .factors import rim_penalty
 from .linear import Regressors
 from .losses import Likelihood, Loss, trimmed
 from .observations import Observations
@@ -18,7 +19,15 @@ from .sliding import Fit, Objective, slide
 SMALLEST_NOISE = 1e-7
 _WILD = 3.0  # deviations beyond which a reading may be set aside
 _NOISE_SAMPLE = 50_000
-RIM_WEIGHT = 0.5
+
+
+def likelihood_objective(data: Observations, loss: Loss, region: PoleRegion) -> Objective:
+    """`loss`, with a weak prior against poles that outlive what the data can show.
+
+    It is stronger with one threshold, where such a pole's states act as an offset in each chunk
+    and so free the gain.
+    """
+    return Objective(data, loss, region, rim_weight=2.0 if len(data.edges) == 1 else 0.5)
 
 
 def gaussian(noise: float, spare: int) -> Loss:
@@ -53,6 +62,7 @@ def bayesian_price(objective: Objective, fit: Fit) -> float:
     The second is what exposes a slow pole whose large states pose as an offset in each chunk.
     """
     shared = (fit.order + len(fit.coefficients)) * np.log(objective.data.n_readings + 1) / 2
+    shared += objective.rim_weight * rim_penalty(fit.modes)
     return shared + max(_state_prior(objective, fit)[1], fit.states.size)
 
 
@@ -64,9 +74,7 @@ def maximise_likelihood(
     def noise_model(fit: Fit) -> Loss:
         return gaussian(noise or measure_noise(data, fit.output, spare)[0], spare)
 
-    return settle(
-        Objective(data, noise_model(fit), region, rim_weight=RIM_WEIGHT), fit, noise_model
-    )
+    return settle(likelihood_objective(data, noise_model(fit), region), fit, noise_model)
 
 
 def settle(

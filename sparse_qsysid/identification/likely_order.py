@@ -11,7 +11,13 @@ from scipy.special import stdtrit
 from .._support import Array
 from .consistency import Tolerance, centre, reach_consistency
 from .ladder import Ladder
-from .likelihood import RIM_WEIGHT, bayesian_price, gaussian, maximise_likelihood, measure_noise
+from .likelihood import (
+    bayesian_price,
+    gaussian,
+    likelihood_objective,
+    maximise_likelihood,
+    measure_noise,
+)
 from .observations import Observations
 from .scaling import OUTPUT_RMS
 from .settings import Settings
@@ -56,8 +62,8 @@ class MostLikely(Ladder):
         if order not in self._objectives:
             lower = [n for n in self.rungs if n < order]
             noise = self._noise or (self._rung(max(lower)).objective.loss.scale if lower else 1.0)
-            self._objectives[order] = Objective(
-                self.data, gaussian(noise, self.spare), self.settings.region, rim_weight=RIM_WEIGHT
+            self._objectives[order] = likelihood_objective(
+                self.data, gaussian(noise, self.spare), self.settings.region
             )
         return self._objectives[order]
 
@@ -75,20 +81,22 @@ class MostLikely(Ladder):
         likeliest = self.choice()
         if self.settings.epsilon is None:
             return _of_nominal_size(self.data, likeliest) if self.data.hides_gain else likeliest
+        tolerance = Tolerance.of(self.data, self.settings.epsilon, self.spare)
+        # A model that agrees only by parking is far less likely than this.
+        best, least = likeliest, 1.5 * self._rung(likeliest.order).criterion + 10
+        for rung in sorted(map(self._rung, self.rungs), key=lambda rung: rung.criterion):
+            if rung.criterion < least and (fit := self._agreeing(rung.fit, tolerance)):
+                criterion = self._criterion(rung.objective, fit)
+                if criterion < least:
+                    best, least = fit, criterion
+        return best
+
+    def _agreeing(self, fit: Fit, tolerance: Tolerance) -> Fit | None:
         data, region = self.data, self.settings.region
-        tolerance = Tolerance.of(data, self.settings.epsilon, self.spare)
         objective = tolerance.objective(data, region)
-        likelihood = self.objective(likeliest.order).terms
-        limit = 1.5 * likelihood(likeliest.output).value.sum() + 10
-        for order in sorted(n for n in self.rungs if n >= likeliest.order):
-            fit = self._rung(order).fit
-            fit = slide(objective, fit, done=lambda trial: tolerance.met(data, trial))
-            fit = reach_consistency(objective, fit, tolerance)
-            if tolerance.met(data, fit):
-                fit = centre(data, region, fit, tolerance)
-                if likelihood(fit.output).value.sum() < limit:  # else it has parked
-                    return fit
-        return likeliest
+        fit = slide(objective, fit, done=lambda trial: tolerance.met(data, trial))
+        fit = reach_consistency(objective, fit, tolerance)
+        return centre(data, region, fit, tolerance) if tolerance.met(data, fit) else None
 
     def _best_order(self) -> int:
         return min(self.rungs, key=lambda order: self._rung(order).criterion)

@@ -43,7 +43,8 @@ def close_unsaturated(
         beyond = (closed.distance(fit.output) > np.maximum(before, bound))[data.seen]
         excursions = np.count_nonzero(np.diff(beyond, prepend=False) & beyond)
         trial = fit if not excursions else None
-        if settings.refine and 0 < excursions < _MANY_EXCURSIONS:
+        # On a long record, many excursions settle it without the cost of a trial.
+        if settings.refine and excursions and (excursions < _MANY_EXCURSIONS or not data.is_long):
             trial = refit(closed, fit, settings)
             new, old = (
                 measure_noise(d, f.output, spare)[0] for d, f in ((closed, trial), (data, fit))

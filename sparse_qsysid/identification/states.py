@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -60,6 +61,10 @@ def _robust_likelihood(output: Array, lower: Array, upper: Array) -> Terms:
     return Terms(_ROBUST * np.log1p(excess), gradient / (1 + excess), curvature / (1 + excess))
 
 
+def _walled_likelihood(wall: Hinge, output: Array, lower: Array, upper: Array) -> Terms:
+    return Terms(*map(np.add, Likelihood(1.0)(output, lower, upper), wall(output, lower, upper)))
+
+
 class _Problem:
     """Independent small problems, one a chunk, solved side by side."""
 
@@ -109,22 +114,18 @@ class _Problem:
         """Add an ever stiffer penalty on leaving `bound`, with an ever thinner margin."""
         result, trial = states.copy(), states
         limit = 2 * (states**2).sum(axis=1) + _TAME * states.shape[1]
-        pending = np.ones(len(states), dtype=bool)
-        for margin in 0.1 * 0.3 ** np.arange(12):
-            losses = Likelihood(1.0), Hinge(np.sqrt(margin) / 10, bound - margin)
-            trial = self.minimise(
-                trial,
-                lambda *arguments, losses=losses: Terms(
-                    *map(np.add, *(loss(*arguments) for loss in losses))
-                ),
-            )
+        pending, excess = np.ones(len(states), dtype=bool), np.full(len(states), np.inf)
+        for margin in 0.1 * 0.3 ** np.arange(11):
+            wall = Hinge(margin / 3, bound - margin)
+            trial = self.minimise(trial, partial(_walled_likelihood, wall))
             output = trial @ self.responses
-            pending &= (trial**2).sum(axis=1) <= limit
-            met = pending & (
-                np.maximum(self.lower - output, output - self.upper).max(axis=1) <= bound
+            before, excess = (
+                excess,
+                np.maximum(self.lower - output, output - self.upper).max(axis=1) - bound,
             )
+            met = pending & (excess <= 0) & ((trial**2).sum(axis=1) <= limit)
             result[met] = trial[met]
-            pending &= ~met
+            pending &= ~met & (excess < np.maximum(0.9 * before, 30 * margin))  # else out of reach
             if not pending.any():
                 break
         return result

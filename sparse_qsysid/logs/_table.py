@@ -226,7 +226,7 @@ def _layout(
     names += [""] * (
         width - len(names) if separator == _SPACES or not names else max(used - len(names), 0)
     )
-    return [name.strip() or str(n) for n, name in enumerate(names, 1)], first_line
+    return [name.strip() or f"column {n}" for n, name in enumerate(names, 1)], first_line
 
 
 def _headers(
@@ -304,7 +304,7 @@ def _find(key: ColumnKey, names: list[str], source: str) -> int:
     if len(matches) == 1:
         return int(matches[0])
     listing = ", ".join(
-        str(n) if name == str(n) else f"{n} {name!r}" for n, name in enumerate(names, 1)
+        str(n) if name == f"column {n}" else f"{n} {name!r}" for n, name in enumerate(names, 1)
     )
     problem = "more than one column" if matches else "no column"
     raise ValueError(

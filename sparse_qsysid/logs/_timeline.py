@@ -21,12 +21,13 @@ def typical_interval(intervals: Array) -> float:
 def superseded(times: Array) -> Array:
     """Mask of the rows that the next row replaces. Times are in samples.
 
-    That is a repeated stamp, or one under half a sample early that no late neighbour explains.
+    That is a repeated stamp, or one within a third of a sample that no late neighbour explains.
     """
     steps = np.diff(times)
     padded = np.pad(steps, 1, constant_values=1)
     return np.append(
-        (steps == 0) | ((steps < 0.5) & (steps + np.maximum(padded[:-2], padded[2:]) < 1.5)), False
+        (steps == 0) | ((steps < 1 / 3) & (steps + np.maximum(padded[:-2], padded[2:]) < 1.5)),
+        False,
     )
 
 
