@@ -79,9 +79,7 @@ def show(title, rows):
 def record(folder, name):
     """The input and output of a measured record, or None with the reason printed."""
     if folder is None or not (folder / name).exists():
-        print(
-            f"\nSkipped {name}: give its folder with --data or SPARSE_QSYSID_DATA. See docs/benchmarks.md."
-        )
+        print(f"\nSkipped {name}: set --data or SPARSE_QSYSID_DATA. See docs/benchmarks.md.")
         return None
     layout = {"delimiter": ",", "skiprows": 1} if name.endswith(".csv") else {}
     return np.loadtxt(folder / name, usecols=(0, 1), unpack=True, **layout)

@@ -330,13 +330,14 @@ class LinearModel:
         """Outputs (runs, time) from inputs (runs, time, inputs) and states (runs, states)."""
         length = inputs.shape[1]
         output = inputs @ self._direct
-        late = np.full(output.shape, DENORMAL_GUARD)
-        for column, gains in enumerate(self._gains.T):
-            late[:, 1:] = inputs[:, :-1, column] + DENORMAL_GUARD
+        for column, gains in zip(np.moveaxis(inputs, 2, 0), self._gains.T, strict=True):
+            late = np.full(output.shape, DENORMAL_GUARD * np.abs(column).max(initial=0))
+            late[:, 1:] += column[:, :-1]
             output += np.tensordot(gains, filter_bank(self._modes, late), 1)
         if states.any():
             output += states[:, : self.order] @ filter_bank(self._modes, impulse(length))
-        output[np.abs(output) < 1e20 * DENORMAL_GUARD] = 0
+        size = np.abs(output)
+        output[size < np.sqrt(DENORMAL_GUARD) * size.max(initial=0)] = 0  # the guard's own trace
         return np.hstack([states[:, self.order :][:, ::-1], output])[:, :length] + self.intercept
 
     def _squeezed(self, by_input: Array) -> Array:

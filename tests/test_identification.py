@@ -61,7 +61,7 @@ def test_refining_gives_a_lower_order_that_is_still_consistent(seed):
 @pytest.mark.parametrize(
     "options", [{}, {"refine": False}, {"epsilon": "auto", "quantizer": None}], ids=str
 )
-@pytest.mark.parametrize(("u_unit", "y_unit"), [(1e-6, 1e6), (1e6, 1e-6), (37.0, 0.011)])
+@pytest.mark.parametrize(("u_unit", "y_unit"), [(1e-6, 1e6), (1e6, 1e-6), (37.0, 1e-100)])
 def test_results_do_not_depend_on_units(options, u_unit, y_unit):
     data = plant(*RESONANT, lengths=(60, 60))
     reference = data.fit(**options)
@@ -72,6 +72,7 @@ def test_results_do_not_depend_on_units(options, u_unit, y_unit):
     data.levels, data.epsilon = data.levels * y_unit, data.epsilon * y_unit
     scaled = data.fit(**options)
     assert_allclose(scaled.poles_, reference.poles_, atol=1e-5)
+    assert scaled.consistent_
     response = scaled.model_.impulse_response(30) * u_unit / y_unit
     assert_allclose(response, reference.model_.impulse_response(30), atol=1e-4)
 
@@ -190,6 +191,25 @@ def test_a_plateau_at_the_lowest_reading_is_not_taken_for_saturation():
     z[:60] = 20
     estimator = QuantizedSparseSysID().fit([u], [z])
     assert np.abs(estimator.predict([u], readings=[z])[0] - y).max() < 0.6
+
+
+@pytest.mark.filterwarnings("ignore::sparse_qsysid.IdentifiabilityWarning")
+@pytest.mark.parametrize("refine", [True, False])
+@pytest.mark.parametrize("length", [1, 2, 40])
+def test_the_least_data_still_gives_a_model(refine, length):
+    u, z = np.cos(np.arange(length) ** 2), np.zeros(length)
+    estimator = QuantizedSparseSysID(refine=refine).fit([u], [z])
+    assert_allclose(estimator.predict([u], readings=[z])[0], 0, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", [10, 32])
+def test_a_slow_pole_does_not_free_the_gain_of_a_switch(seed):
+    data = make_experiment(4, length=200, quantizer=Quantizer([0, 2]), random_state=seed)
+    estimator = QuantizedSparseSysID(data.quantizer, epsilon=0.25, fit_intercept=False)
+    found = estimator.fit(data.inputs, data.readings).model_.impulse_response(500)
+    assert np.linalg.norm(found) == pytest.approx(
+        np.linalg.norm(data.system.impulse_response(500)), rel=0.15
+    )
 
 
 def test_a_long_record_is_verified_on_every_reading():

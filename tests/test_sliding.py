@@ -29,10 +29,6 @@ def exact(inputs, outputs):
     return Observations.pack(inputs, outputs, outputs, direct=True, intercept=True)
 
 
-def moved(factors, step):
-    return np.array([pole for factor in factors.moved(step) for pole in factor])
-
-
 @pytest.mark.parametrize("modes", MODES)
 def test_the_basis_is_orthonormal_and_matches_its_realization(modes):
     responses = filter_bank(modes, impulse(300))
@@ -50,7 +46,7 @@ def test_the_jacobian_agrees_with_finite_differences(modes):
 
     def output(step):
         # The same impulse responses, projected on the moved poles' basis.
-        new = moved(factors, step)
+        new = factors.moved(step)
         change = filter_bank(new, impulse(400)) @ basis.T
         coefficients = np.append(change @ gains, [0, 0, 0])
         return Regressors.build(new, data).output(data, coefficients, states @ change.T)
@@ -67,7 +63,7 @@ def test_the_rim_gradient_agrees_with_finite_differences(modes):
     factors = Factors(modes)
     steps = 1e-6 * np.eye(len(factors.rim_gradient()))
     numeric = [
-        (rim_penalty(moved(factors, h)) - rim_penalty(moved(factors, -h))) / 2e-6 for h in steps
+        (rim_penalty(factors.moved(h)) - rim_penalty(factors.moved(-h))) / 2e-6 for h in steps
     ]
     assert_allclose(factors.rim_gradient(), numeric, atol=1e-6)
 

@@ -39,16 +39,11 @@ class Factors:
         self._roots += [[pole] for pole in real]
         self._reflections = [_reflections(roots) for roots in self._roots]
 
-    def coordinates(self) -> Array:
-        return np.array([_artanh(k) for factor in self._reflections for k in factor])
-
-    def moved(self, step: Array) -> list[list[complex]]:
-        """The modes of each factor after a step in the coordinates."""
+    def moved(self, step: Array) -> Array:
+        """The modes after a step in the coordinates."""
         steps = iter(step.tolist())
-        return [
-            _roots([math.tanh(_artanh(k) + next(steps)) for k in factor])
-            for factor in self._reflections
-        ]
+        factors = ([math.tanh(_artanh(k) + next(steps)) for k in old] for old in self._reflections)
+        return np.array([pole for factor in factors for pole in _roots(factor)])
 
     def rim_gradient(self) -> Array:
         """The gradient of `rim_penalty` in the coordinates."""

@@ -12,7 +12,7 @@ from .admm import GridRun
 from .grid import check_grid_size, refit_on_grid, select_poles
 from .ladder import Ladder
 from .least_order import LeastOrder
-from .likelihood import measure_noise
+from .likelihood import SMALLEST_NOISE, measure_noise
 from .likely_order import MostLikely, MostPredictive
 from .losses import bound_met, worst
 from .observations import Observations
@@ -105,7 +105,7 @@ def _cleaned(
 ) -> tuple[Observations, float]:
     """The data without the readings that `fit` sets aside, and the bound it meets on the rest."""
     distance = data.distance(fit.output)
-    bound = max(bound_met(distance, spare), epsilon or 0.0)
+    bound = max(bound_met(distance, spare), epsilon or SMALLEST_NOISE)
     return data.without(worst(distance, spare, bound)), bound
 
 

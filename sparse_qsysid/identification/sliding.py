@@ -104,8 +104,7 @@ def slide(
     Each step moves the poles by Gauss-Newton and then solves for the linear parameters anew
     (variable projection), which follows the curved valleys that a joint step falls out of.
     It ends when a step gains under `tolerance` times the root of the misfit (the size of its
-    chance variation), when `done`, or when at its present pace it
-    would not get below `goal`.
+    chance variation), when `done`, or when at its present pace it would not get below `goal`.
     """
     data, region = objective.data, objective.region
     regressors = Regressors.build(fit.modes, data)
@@ -157,5 +156,4 @@ def _step_poles(objective: Objective, factors: Factors, gram: Array, caution: fl
     curvatures, directions = np.linalg.eigh(hessian)
     pulls = descent @ directions
     step = directions @ (pulls / (np.abs(curvatures) + 1.5 * caution * np.abs(pulls) + 1e-2))
-    free = np.array([pole for factor in factors.moved(step) for pole in factor])
-    return objective.region._confine(free)
+    return objective.region._confine(factors.moved(step))
