@@ -19,12 +19,12 @@ from sparse_qsysid import QuantizedSparseSysID, Quantizer
 from sparse_qsysid.datasets import make_experiment
 
 ORDER, LENGTH = 4, 400
-SENSORS = {
-    "1 bit": (Quantizer([0, 2]), 0.1),
-    **{f"{bits} bits": (Quantizer.uniform(bits, 6), 0.1) for bits in (2, 3, 4, 6, 8)},
-    "8 bits, none missing": (Quantizer.uniform(8, 6), 0.0),
+SENSORS = {  # the sensor, and the share of readings missing
+    "1 bit": (Quantizer([0, 2]), 0.0),
+    **{f"{bits} bits": (Quantizer.uniform(bits, 6), 0.0) for bits in (2, 3, 4, 6, 8)},
+    "4 bits, saturating": (Quantizer.uniform(4, 1.5), 0.0),
+    "4 bits, a tenth missing": (Quantizer.uniform(4, 6), 0.1),
     "4 bits, half missing": (Quantizer.uniform(4, 6), 0.5),
-    "4 bits, saturating": (Quantizer.uniform(4, 1.5), 0.1),
 }
 RECORDS = {"robot_arm.dat": (-0.7, 0.7), "dryer.dat": (3.5, 6.5), "gas-furnace.csv": (48, 60)}
 

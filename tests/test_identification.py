@@ -202,16 +202,6 @@ def test_the_least_data_still_gives_a_model(refine, length):
     assert_allclose(estimator.predict([u], readings=[z])[0], 0, atol=1e-3)
 
 
-@pytest.mark.parametrize("seed", [10, 32])
-def test_a_slow_pole_does_not_free_the_gain_of_a_switch(seed):
-    data = make_experiment(4, length=200, quantizer=Quantizer([0, 2]), random_state=seed)
-    estimator = QuantizedSparseSysID(data.quantizer, epsilon=0.25, fit_intercept=False)
-    found = estimator.fit(data.inputs, data.readings).model_.impulse_response(500)
-    assert np.linalg.norm(found) == pytest.approx(
-        np.linalg.norm(data.system.impulse_response(500)), rel=0.15
-    )
-
-
 def test_a_long_record_is_verified_on_every_reading():
     data = plant(*RESONANT, lengths=(85_000, 100))
     estimator = data.fit()

@@ -1,5 +1,7 @@
 """The pieces of the off-grid search, against finite differences and dense algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,7 +9,9 @@ from scipy import linalg, stats
 
 from sparse_qsysid import PoleRegion
 from sparse_qsysid.basis import filter_bank, impulse, realize, state_moments
+from sparse_qsysid.identification.consistency import Tolerance, reach_consistency
 from sparse_qsysid.identification.factors import Factors, rim_penalty
+from sparse_qsysid.identification.likelihood import bayesian_price
 from sparse_qsysid.identification.linear import Regressors
 from sparse_qsysid.identification.losses import Barrier, Hinge, Likelihood, trimmed
 from sparse_qsysid.identification.observations import OPEN, Observations
@@ -111,6 +115,27 @@ def test_eliminating_the_states_gives_the_dense_solution():
     assert_allclose(
         np.append(fit.coefficients, fit.states), linalg.solve(normal, dense.T @ (weights * target))
     )
+
+
+def test_states_far_from_their_optimum_do_not_distort_the_price_of_a_model():
+    u = np.random.default_rng(0).normal(size=(60, 1))
+    data = exact([u], [0.5 * u[:, 0]])
+    data = data.without(np.arange(60) < 30)  # nothing is known of a fast mode's state
+    objective = Objective(data, Likelihood(0.1), PoleRegion(), state_ridge=100.0)
+    fit = objective.start(np.array([0.1 + 0j]), 100.0 * data.seen, data.typical_outputs())
+    price = bayesian_price(objective, replace(fit, states=fit.states + 3))
+    assert price == pytest.approx(4 * np.log(31) / 2 + 1)
+
+
+def test_a_model_that_only_touches_the_bound_is_not_called_consistent():
+    readings = np.tile([-1.0, 1.0], 10) * (1 - 1e-6)
+    data = exact([np.zeros((20, 1))], [readings])
+    tolerance = Tolerance.of(data, 1.0, 0)
+    objective = tolerance.objective(data, PoleRegion())
+    fit = slide(objective, objective.start(np.zeros(0, dtype=complex), np.ones(20), readings))
+    fit = reach_consistency(objective, fit, tolerance)
+    assert_allclose(fit.output, 0, atol=1e-6)
+    assert not tolerance.met(data, fit)
 
 
 def test_state_moments_are_those_of_the_simulated_state():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from .losses import Barrier, Hinge, Loss, bound_met, trimmed
 from .observations import Observations
 from .sliding import Fit, Objective, slide
 
-_MAX_MARGINS = 12
 _BARRIER_WEIGHT = 0.15
 
 
@@ -32,9 +32,12 @@ class Tolerance:
         """The smallest epsilon that `fit` meets; negative if it is inside every cell."""
         return bound_met(data.distance(fit.output), self.spare)
 
+    def least_margin(self, data: Observations) -> float:
+        """What must be left to spare, so that the states can be found again from the readings."""
+        return 0.1 * self.unit / data.n_readings
+
     def met(self, data: Observations, fit: Fit) -> bool:
-        """With a little to spare, so that the states can be found again from the readings."""
-        return self.needed(data, fit) < self.epsilon - 0.1 * self.unit / data.n_readings
+        return self.needed(data, fit) < self.epsilon - self.least_margin(data)
 
     def hinge(self, margin: float) -> Loss:
         """The squared distance to the intervals, each shrunk by `margin`."""
@@ -58,24 +61,15 @@ def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> F
     ``margin - sum(v^2) / sum(v)``. That bound gives the next margin, or says to give up.
     """
     data = objective.data
-    for _ in range(_MAX_MARGINS):
-        if tolerance.met(data, fit):
-            break
-        margin = objective.loss.scale
+    thinnest = 2 * tolerance.least_margin(data)
+    while (margin := objective.loss.scale) > thinnest and not tolerance.met(data, fit):
         violations = np.abs(objective.terms(fit.output).gradient) * margin**2
         possible = margin - violations @ violations / violations.sum()
         if possible < -0.1 * margin:
             break
-        objective = replace(
-            objective, loss=tolerance.hinge(np.clip(possible, margin / 6, margin / 3))
-        )
-        fit = slide(
-            objective,
-            fit,
-            max_steps=20,
-            tolerance=0.02,
-            done=lambda trial: tolerance.met(data, trial),
-        )
+        margin = max(min(possible, margin / 3), margin / 6, thinnest)
+        objective = replace(objective, loss=tolerance.hinge(margin))
+        fit = slide(objective, fit, max_steps=20, tolerance=0.02, done=partial(tolerance.met, data))
     return fit
 
 

@@ -63,7 +63,11 @@ def bayesian_price(objective: Objective, fit: Fit) -> float:
     """
     shared = (fit.order + len(fit.coefficients)) * np.log(objective.data.n_readings + 1) / 2
     shared += objective.rim_weight * rim_penalty(fit.modes)
-    return shared + max(_state_prior(objective, fit)[1], fit.states.size)
+    if not fit.order:
+        return shared
+    ridges, information, _ = _state_information(objective, fit)
+    occam = np.log1p(information / ridges).sum(axis=0) + ridges * np.vdot(fit.states, fit.states)
+    return shared + max(occam.min() / 2, fit.states.size)
 
 
 def maximise_likelihood(
@@ -89,7 +93,7 @@ def settle(
         fit = slide(objective, fit, tolerance=0.003, damping=3e-3)
         if not left:
             break
-        ridge = _state_prior(objective, fit)[0]
+        ridge = _likeliest_ridge(objective, fit)
         loss = noise_model(fit) if noise_model else objective.loss
         changes = np.abs(np.log([ridge / objective.state_ridge, loss.scale / objective.loss.scale]))
         if (changes < [0.7, 0.05]).all():
@@ -98,20 +102,25 @@ def settle(
     return objective, fit
 
 
-def _state_prior(objective: Objective, fit: Fit) -> tuple[float, float]:
-    """The likeliest precision of the initial states, and the nats that they cost under it.
+def _likeliest_ridge(objective: Objective, fit: Fit) -> float:
+    """The prior precision of the initial states under which the readings are most likely.
 
     Chunks that start at rest then stop spending their first readings on a state.
     """
     if not fit.order:
-        return objective.state_ridge, 0.0
+        return objective.state_ridge
+    ridges, information, pulls = _state_information(objective, fit)
+    evidence = pulls**2 / (information + ridges) - np.log1p(information / ridges)
+    return float(ridges[evidence.sum(axis=0).argmax()])
+
+
+def _state_information(objective: Objective, fit: Fit) -> tuple[Array, Array, Array]:
+    """Prior precisions to try, and the data's precision and pull on each state direction."""
     weights, target = objective.quadratic(fit.output, objective.terms(fit.output), 1e-9)
     regressors = Regressors.build(fit.modes, objective.data)
-    hessians = objective.normal_equations(regressors, weights, target).state_hessians
-    precisions, directions = np.linalg.eigh(hessians)
-    pulls = precisions * (fit.states[:, None] @ directions)[:, 0]
-    from_data = np.maximum(precisions - objective.state_ridge, 0).reshape(-1, 1)
+    equations = objective.normal_equations(regressors, weights, target)
+    precisions, directions = np.linalg.eigh(equations.state_hessians)
+    pulls = precisions * (equations.states(fit.coefficients)[:, None] @ directions)[:, 0]
+    information = np.maximum(precisions - objective.state_ridge, 0)
     ridges = np.geomspace(1e-9, 10 / objective.loss.scale**2, 80)
-    evidence = pulls.reshape(-1, 1) ** 2 / (from_data + ridges) - np.log1p(from_data / ridges)
-    ridge = float(ridges[evidence.sum(axis=0).argmax()])
-    return ridge, (np.log1p(from_data / ridge).sum() + ridge * np.vdot(fit.states, fit.states)) / 2
+    return ridges, information.reshape(-1, 1), pulls.reshape(-1, 1)

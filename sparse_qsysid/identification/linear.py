@@ -99,6 +99,10 @@ class NormalEquations:
         gram -= cross.reshape(-1, size).T @ explained.reshape(-1, size)
         return cls(gram, explained, hessians)
 
+    def states(self, coefficients: Array) -> Array:
+        """The best states for these coefficients, if the last column is the target."""
+        return self.explained[..., -1] - self.explained[..., :-1] @ coefficients
+
 
 def solve_ridge(matrix: Array, ridge: Array | float, right: Array) -> Array:
     """Solve (matrix + diag(ridge)) x = right for a positive semidefinite matrix."""

@@ -77,9 +77,9 @@ class Objective:
     ) -> tuple[Fit, Terms]:
         """The best gains and states for these modes, by weighted least squares."""
         equations = self.normal_equations(regressors, weights, target)
-        gram, explained = equations.gram, equations.explained
+        gram = equations.gram
         coefficients = solve_ridge(gram[:-1, :-1], self.gain_ridge, gram[:-1, -1])
-        states = explained[..., -1] - explained[..., :-1] @ coefficients
+        states = equations.states(coefficients)
         output = regressors.output(self.data, coefficients, states)
         terms = self.terms(output)
         cost = float(terms.value.sum() + self.prior(modes, coefficients, states))
