@@ -7,6 +7,7 @@ sensor and its defaults.
 
 import contextlib
 import io
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -67,10 +68,11 @@ def contest(u, z, sensor, orders, loss, intercept=True):
     filled = pd.Series(z).interpolate(limit_direction="both").to_numpy()
     centred = u - u.mean(), filled - filled.mean()
     for name, (method, settings) in PEERS.items():
-        with contextlib.redirect_stdout(io.StringIO()):
-            tries = [
-                timed(method, *centred, order, setting) for order in orders for setting in settings
-            ]
+        tries = []
+        for order, setting in itertools.product(orders, settings):
+            # SIPPY prints its progress, and raises where its stability constraint fails.
+            with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(ValueError):
+                tries.append(timed(method, *centred, order, setting))
         yield name, *min(tries, key=lambda attempt: np.nan_to_num(loss(attempt[0]), nan=np.inf))
 
 

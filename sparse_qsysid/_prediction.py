@@ -47,8 +47,8 @@ def read_readings(
 ) -> list[Array]:
     """Readings as one array for each chunk, checked against the sensor."""
     readings = chunks.align(name, values)
-    for number, chunk in enumerate(readings):
-        if quantizer is not None:
+    if quantizer is not None and quantizer._rejects(np.concatenate(readings)).any():
+        for number, chunk in enumerate(readings):
             quantizer._check_levels(chunk, chunks.label(name, number))
     return readings
 
@@ -74,33 +74,45 @@ def initial_states(model: LinearModel, runs: Runs, *, agree: bool) -> Array:
 
     Without `agree`, the model's noise bound plays no part.
     """
-    order, lag, noise = model.order, model._lag, model._noise_std
-    states = np.tile(np.append(model._state_mean, np.zeros(lag)), (len(runs.inputs), 1))
-    if order and len(states):
-        # The cells that are left for the free response, in units of the noise. The padding gives
-        # a run no longer than the delay something to hold.
-        lower, upper = [], []
-        for guess, low, high in zip(
-            simulate(model, runs.inputs, states), runs.lower, runs.upper, strict=True
-        ):
-            lower.append(np.append((low - guess)[lag:] / noise, -np.inf))
-            upper.append(np.append((high - guess)[lag:] / noise, np.inf))
-        responses = model._state_spread.T @ filter_bank(model._modes, impulse(max(map(len, lower))))
-        deviations = estimate_states(
-            responses / noise,
-            lower,
-            upper,
-            robust=model._outlier_fraction > 0,
-            bound=model._epsilon / noise if agree else None,
-            spare=spare_readings(model._outlier_fraction, runs.n_readings),
-        )
-        states[:, :order] += deviations @ model._state_spread.T
-    # What waits in the delay line came from inputs before the run: only its own reading tells.
-    for state, low, high in zip(
-        states[: len(states) * bool(lag)], runs.lower, runs.upper, strict=False
-    ):
-        level = model.simulate(np.zeros((lag + 1, model.n_inputs)), state)[-1]
-        waiting = np.full(lag, level)
-        waiting[: len(low)] = np.clip(level, low[:lag], high[:lag])
-        state[order:] = waiting[::-1] - model.intercept
+    rest = np.append(model._state_mean, np.zeros(model._lag))
+    states = np.tile(rest, (len(runs.inputs), 1))
+    if model.order and len(states):
+        guesses = simulate(model, runs.inputs, states)
+        states[:, : model.order] += _corrections(model, runs, guesses, agree)
+    if model._lag:
+        for state, lower, upper in zip(states, runs.lower, runs.upper, strict=True):
+            state[model.order :] = _delay_line(model, state, lower, upper)
     return states
+
+
+def _corrections(model: LinearModel, runs: Runs, guesses: list[Array], agree: bool) -> Array:
+    """What the readings add to the mean state, whose outputs are `guesses`."""
+    noise = model._noise_std
+    # The cells left for the free response, in units of the noise. One more, a missing reading,
+    # keeps a run no longer than the delay from being empty.
+    lower, upper = (
+        [
+            np.append((x - guess)[model._lag :] / noise, end)
+            for x, guess in zip(edges, guesses, strict=True)
+        ]
+        for edges, end in ((runs.lower, -np.inf), (runs.upper, np.inf))
+    )
+    responses = filter_bank(model._modes, impulse(max(map(len, lower))))
+    deviations = estimate_states(
+        model._state_spread.T @ responses / noise,
+        lower,
+        upper,
+        robust=model._outlier_fraction > 0,
+        bound=model._epsilon / noise if agree else None,
+        spare=spare_readings(model._outlier_fraction, runs.n_readings),
+    )
+    return deviations @ model._state_spread.T
+
+
+def _delay_line(model: LinearModel, state: Array, lower: Array, upper: Array) -> Array:
+    """The first outputs came from earlier inputs, so only their own readings tell of them."""
+    lag = model._lag
+    level = model.simulate(np.zeros((lag + 1, model.n_inputs)), state)[-1]
+    waiting = np.full(lag, level)
+    waiting[: len(lower)] = np.clip(level, lower[:lag], upper[:lag])
+    return waiting[::-1] - model.intercept

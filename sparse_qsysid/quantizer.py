@@ -217,8 +217,12 @@ class Quantizer:
             strays &= error > min(0.6 * rounding, (0.05 if self._seen is None else 0.3) * spacing)
         return strays
 
+    def _rejects(self, readings: Array) -> Array:
+        """Mask of the strays, if this sensor was given; an inferred one accepts all."""
+        return self._strays(readings) & (self._seen is None)
+
     def _check_levels(self, readings: Array, name: str) -> None:
-        if self._seen is None and (strays := self._strays(readings)).any():
+        if (strays := self._rejects(readings)).any():
             raise ValueError(
                 f"{name} holds {readings[strays][0]:.10g} at row {np.flatnonzero(strays)[0]}, "
                 f"which is not a level of {self!r}. Check the sensor and the units, or leave "

@@ -146,6 +146,14 @@ class Observations:
             upper=np.where(dropped, OPEN, self.upper),
         )
 
+    def closed(self, side: int, width: float) -> Observations:
+        """The same data, with the cells that are open below (-1) or above (1) given a width."""
+        if side < 0:
+            opened = self.seen & (self.lower <= -OPEN)
+            return replace(self, lower=np.where(opened, self.upper - width, self.lower))
+        opened = self.seen & (self.upper >= OPEN)
+        return replace(self, upper=np.where(opened, self.lower + width, self.upper))
+
     def sample(self, size: int, max_windows: int) -> Observations:
         """At most `size` samples in at most `max_windows` windows, where the readings move most."""
         if self.n_samples <= size and self.n_chunks <= max_windows:

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from .likelihood import measure_noise
 from .losses import bound_met
-from .observations import OPEN, Observations
+from .observations import Observations
 from .search import refit
 from .settings import Settings, spare_readings
 from .sliding import Fit
@@ -25,37 +23,30 @@ def close_unsaturated(
     An open cell is free to hold any output, so a record that starts on a plateau at its lowest
     reading would otherwise be explained by a wild transient beneath it.
     """
-    spare = spare_readings(settings.outlier_fraction, data.n_readings)
     saturated = []
     for side in (-1, 1):
-        if side < 0:
-            closed = replace(
-                data,
-                lower=np.where(data.seen & (data.lower <= -OPEN), data.upper - step, data.lower),
-            )
-        else:
-            closed = replace(
-                data,
-                upper=np.where(data.seen & (data.upper >= OPEN), data.lower + step, data.upper),
-            )
-        before = data.distance(fit.output)
-        bound = max(bound_met(before, spare), settings.epsilon or 0.0)
-        beyond = (closed.distance(fit.output) > np.maximum(before, bound))[data.seen]
-        excursions = np.count_nonzero(np.diff(beyond, prepend=False) & beyond)
-        trial = fit if not excursions else None
-        # On a long record, many excursions settle it without the cost of a trial.
-        if settings.refine and excursions and (excursions < _MANY_EXCURSIONS or not data.is_long):
-            trial = refit(closed, fit, settings)
-            new, old = (
-                measure_noise(d, f.output, spare)[0] for d, f in ((closed, trial), (data, fit))
-            )
-            broken = (
-                bound == settings.epsilon
-                and bound_met(closed.distance(trial.output), spare) > bound
-            )
-            if broken or new > _NO_WORSE * old:
-                trial = None
+        closed = data.closed(side, step)
+        trial = _within(closed, data, fit, settings)
         saturated.append(trial is None)
         if trial is not None:
             data, fit = closed, trial
     return data, fit, saturated
+
+
+def _within(closed: Observations, data: Observations, fit: Fit, settings: Settings) -> Fit | None:
+    """A model that explains `closed` about as well as `fit` explains `data`, if one is near."""
+    spare = spare_readings(settings.outlier_fraction, data.n_readings)
+    before = data.distance(fit.output)
+    bound = max(bound_met(before, spare), settings.epsilon or 0.0)
+    beyond = (closed.distance(fit.output) > np.maximum(before, bound))[data.seen]
+    excursions = np.count_nonzero(np.diff(beyond, prepend=False) & beyond)
+    if not excursions:
+        return fit
+    # On a long record, many excursions settle it without the cost of a trial.
+    if not settings.refine or (data.is_long and excursions >= _MANY_EXCURSIONS):
+        return None
+    trial = refit(closed, fit, settings)
+    if bound == settings.epsilon and bound_met(closed.distance(trial.output), spare) > bound:
+        return None
+    noise = measure_noise(closed, trial.output, spare)[0]
+    return trial if noise <= _NO_WORSE * measure_noise(data, fit.output, spare)[0] else None
