@@ -168,7 +168,7 @@ def test_data_that_cannot_determine_the_model_warns_with_the_cause(cause):
     u, z = {
         "readings are constant": (noise, np.full(100, 2.5)),
         "0 is constant": (np.ones(100), np.round(10 * 0.9 ** np.arange(100))),
-        "single tone": (np.round(3 + tone, 3), np.round(5 * np.roll(tone, 2))),
+        "single tone": (np.round(3 + tone, 3), np.round(5 * np.sin(0.3 * np.arange(-2, 98)))),
         "combinations": (np.column_stack([noise, 2 * noise]), np.round(3 * noise)),
     }[cause]
     with pytest.warns(IdentifiabilityWarning, match=cause):
@@ -193,12 +193,12 @@ def test_a_plateau_at_the_lowest_reading_is_not_taken_for_saturation():
     assert np.abs(estimator.predict([u], readings=[z])[0] - y).max() < 0.6
 
 
-@pytest.mark.filterwarnings("ignore::sparse_qsysid.IdentifiabilityWarning")
 @pytest.mark.parametrize("refine", [True, False])
 @pytest.mark.parametrize("length", [1, 2, 40])
 def test_the_least_data_still_gives_a_model(refine, length):
     u, z = np.cos(np.arange(length) ** 2), np.zeros(length)
-    estimator = QuantizedSparseSysID(refine=refine).fit([u], [z])
+    with pytest.warns(IdentifiabilityWarning):
+        estimator = QuantizedSparseSysID(refine=refine).fit([u], [z])
     assert_allclose(estimator.predict([u], readings=[z])[0], 0, atol=1e-3)
 
 

@@ -62,8 +62,12 @@ class Column:
 
     def text(self) -> pd.Series:
         """Trimmed text, with "" for a missing cell."""
-        text = self.cells.astype(object).where(self.cells.notna(), "").map(str).str.strip()
-        return text.where(~text.str.lower().isin(_MISSING), "")
+        return pd.Series([_text(cell) for cell in self.cells.tolist()], dtype=object)
+
+
+def _text(cell: object) -> str:
+    text = str(cell).strip()
+    return "" if text.lower() in _MISSING else text
 
 
 def is_missing(cell: str) -> bool:
@@ -119,9 +123,9 @@ def numbers(column: Column, decimal: str | None) -> Array:
 
 
 def _spelled_numbers(column: Column, decimal: str | None) -> Array:
-    codes, distinct = pd.factorize(column.text())
+    codes, distinct = pd.factorize(column.cells, use_na_sentinel=False)
     values = np.empty(len(distinct))
-    for code, text in enumerate(distinct):
+    for code, text in enumerate(map(_text, distinct)):
         try:
             values[code] = _number(text, decimal)
         except ValueError:

@@ -57,7 +57,9 @@ def read_stamps(
         return Stamps(values, TIME_UNITS[unit], None, f"numbers in {unit}")
     if head.str.fullmatch(_CLOCK).mean() > 0.5:
         return Stamps(_clock_seconds(column), 1.0, None, "clock times")
-    text = _year_first(column, dayfirst).str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
+    text = _year_first(column, dayfirst)
+    if head.str.contains(r":\d\d,\d").any():
+        text = text.str.replace(",", ".", regex=False)
     return _from_dates(_dates(column, text, "ISO8601"))
 
 
@@ -118,12 +120,15 @@ def _dates(column: Column, text: pd.Series, form: str) -> pd.Series:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a cell that pandas doubts becomes NaT, and an error below
         dates = pd.to_datetime(text, format=form, utc=True, errors="coerce").dt.as_unit("us")
-        left = dates.isna() & text.str.contains(r"\d{4}|\d-[A-Za-z]{3}-\d")
-        # Never let the lenient parser swap a month above 12 for the day.
-        left &= ~text.str.match(r"\d{4}[-/](?:1[3-9]|[2-9]\d)")
-        if left.any():
-            others = pd.to_datetime(text[left], format="mixed", utc=True, errors="coerce")
-            dates[left] = others.dt.as_unit("us")
+        left = text[dates.isna()]
+        # The lenient parser must see a year, and must not swap a month above 12 for the day.
+        left = left[
+            left.str.contains(r"\d{4}|\d-[A-Za-z]{3}-\d")
+            & ~left.str.match(r"\d{4}[-/](?:1[3-9]|[2-9]\d)")
+        ]
+        if len(left):
+            others = pd.to_datetime(left, format="mixed", utc=True, errors="coerce")
+            dates[left.index] = others.dt.as_unit("us")
     if (bad := (dates.isna() & (text != "")).to_numpy()).any():
         raise column.complaint(
             bad, "is not a time. Use seconds, epoch numbers or dates like 2024-01-31 12:30:05."
