@@ -97,7 +97,7 @@ def robot_arm(figures, arm, epsilons, counts):
             for row in arm_rows(*chunks, epsilon=epsilon, rho=50)
         )
         for ax, name in zip(column, ["order", "output error"], strict=True):
-            table.pivot(index="epsilon", columns="method", values=name).plot(
+            table.pivot(index="epsilon", columns="method", values=name)[list(METHODS)].plot(
                 ax=ax, marker="o", ylabel=name
             )
         column[0].set_title(f"{count} chunk(s)")

@@ -305,7 +305,7 @@ class ConvergenceDisplay(_Display):
         ax = self._axes(ax, (6, 4))
         iterations = np.arange(1, len(self.history["residual"]) + 1)
         ax.semilogy(iterations, self.history["residual"], label="residual")
-        ax.semilogy(iterations, self.history["relative_residual"], label="relative residual")
+        ax.semilogy(iterations, self.history["relative_residual"], label="relative")
         if self.tol:
             ax.axhline(self.tol, color="0.4", linestyle=":", label="tol")
         ax.set(xlabel="iteration", ylabel="ADMM residual")

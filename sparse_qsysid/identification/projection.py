@@ -15,6 +15,8 @@ _ZERO = 1e-60  # the bound of a pole that is switched off; never 0, to spare a d
 _MAX_STEPS = 1000
 _NEW_CONSTRAINTS = 10
 _MAX_GUESSES = 12
+_STIFF = 1e30
+_NEAR = 0.03  # readings this close to a bound are likely to bind next
 
 
 class InfeasibleGridError(ArithmeticError):
@@ -91,7 +93,7 @@ class NewtonProjector:
         self._start, self._floors = start.w, self._shares * start.d
         self._floors[-1] = _ZERO
         # ADMM's multipliers drift steadily, so continue their last move.
-        sign, guess = self._set.sign, 2 * self._mu - self._last_mu
+        sign, guess = self._set.sign, self._mu + (self._mu - self._last_mu) * (self._last_mu != 0)
         self._last_mu, self._mu = self._mu, sign * np.maximum(sign * guess, 0)
         trial, self._damping, accuracy = self._evaluate(self._mu), 1e-6, self._tolerance
         for _ in range(_MAX_STEPS):
@@ -147,18 +149,20 @@ class NewtonProjector:
         )
 
     def _admit_violations(self, w: Array) -> float:
-        """Add the worst violated readings to the working set; return the largest violation."""
+        """Return the largest violation; if there is one, add the worst readings to the set."""
         output, working = self._atoms.output(w), self._set
         above = output - self._upper
         violation = np.maximum(above, self._lower - output)
         held = self._mu.nonzero()[0]
-        violation[working.rows[held]] = 0
-        new = (violation > self._tolerance).nonzero()[0]
-        if not len(new):
+        violation[working.rows[held]] = -np.inf
+        if np.maximum.reduce(violation) <= self._tolerance:
             return 0.0
+        new = (violation > -_NEAR).nonzero()[0]
         new = new[violation[new].argsort()[-_NEW_CONSTRAINTS - len(held) // 4 :]]
         rows = np.concatenate([working.rows[held], new])
-        sign = np.concatenate([working.sign[held], np.sign(above[new])])
+        sign = np.concatenate(
+            [working.sign[held], np.where(above[new] == violation[new], 1.0, -1.0)]
+        )
         bound = np.where(sign > 0, self._upper[rows], self._lower[rows])
         self._set = _WorkingSet(self._atoms, rows, sign, bound)
         fresh = np.zeros(len(new))
@@ -173,21 +177,21 @@ def _signed_newton_step(
     """The step to the minimum of the quadratic model, with no multiplier changing sign."""
     diagonal = hessian.ravel()[:: len(mu) + 1]
     diagonal += damping * (diagonal + 1e-2)
+    # Guess which multipliers end at zero, pin those by a stiff diagonal, and correct the guess.
+    # That takes a solve or two, but can cycle; Lawson and Hanson's method cannot, but is slow.
+    pinned = (mu == 0) & (sign * gradient > 0)
+    for _ in range(_MAX_GUESSES):
+        stiffness, system = _STIFF * pinned, hessian.copy()
+        system.ravel()[:: len(mu) + 1] += stiffness
+        step, failed = dposv(system.T, -gradient - stiffness * mu, overwrite_a=True)[1:]
+        if failed:
+            break
+        wrong = sign * np.where(pinned, gradient + hessian.dot(step), mu + step) < 0
+        if not np.count_nonzero(wrong):
+            return np.where(pinned, -mu, step)
+        pinned ^= wrong
     root, step, failed = dposv(hessian, -gradient)
     if failed:  # rounding has outgrown the damping
         return _signed_newton_step(hessian, gradient, mu, sign, 100 * damping)
-    # Guess which multipliers end at zero, and correct the guess. That takes a solve or two, but
-    # can cycle; Lawson and Hanson's method cannot, and takes far longer.
-    wrong, free = sign * (mu + step) < 0, np.ones(len(mu), dtype=bool)
-    trial = step
-    for _ in range(_MAX_GUESSES):
-        if not np.count_nonzero(wrong):
-            return trial
-        free ^= wrong
-        trial = -mu * ~free
-        if len(rows := free.nonzero()[0]):
-            block = hessian.take(rows, 0)
-            trial[rows] = dposv(block.take(rows, 1), -gradient[rows] - block.dot(trial))[1]
-        wrong = sign * np.where(free, mu + trial, gradient + hessian.dot(trial)) < 0
     root = np.triu(root)
     return sign * nnls(root * sign, root.dot(mu + step), maxiter=30 * len(mu))[0] - mu

@@ -98,7 +98,7 @@ class _Problem:
             length[pending] = np.where(
                 better, np.minimum(4 * length[pending], 1), length[pending] / 4
             )
-            going = (decrement > 1e-7) & (length[pending] > 1e-12)
+            going = (decrement > 1e-5) & (length[pending] > 1e-12)
             if not going.any():
                 break
             pending = pending[going]
