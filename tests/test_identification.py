@@ -202,6 +202,13 @@ def test_the_least_data_still_gives_a_model(refine, length):
     assert_allclose(estimator.predict([u], readings=[z])[0], 0, atol=1e-3)
 
 
+def test_the_states_of_many_chunks_do_not_hide_a_weak_mode():
+    data = make_experiment(6, n_chunks=100, random_state=0)
+    estimator = QuantizedSparseSysID(data.quantizer, epsilon=0.25).fit(data.inputs, data.readings)
+    found, truth = (model.impulse_response(1000) for model in (estimator.model_, data.system))
+    assert np.linalg.norm(found - truth) < 0.015 * np.linalg.norm(truth)
+
+
 def test_a_long_record_is_verified_on_every_reading():
     data = plant(*RESONANT, lengths=(85_000, 100))
     estimator = data.fit()

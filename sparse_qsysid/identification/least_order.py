@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from .consistency import Tolerance, centre, reach_consistency
 from .ladder import Ladder
 from .likelihood import akaike_price, maximise_likelihood, measure_noise
@@ -11,6 +13,7 @@ from .sliding import Fit, Objective
 
 _WORTHWHILE = 0.03  # nats a reading, about 3% of the noise
 _NEARLY = 1.25
+_MANY_CHUNKS = 32
 
 
 class LeastOrder(Ladder):
@@ -20,12 +23,21 @@ class LeastOrder(Ladder):
         super().__init__(data, settings, spare, patience)
         assert settings.epsilon is not None
         self._tolerance = Tolerance.of(data, settings.epsilon, spare)
-        self._objective = self._tolerance.objective(data, settings.region)
+        self._objectives: dict[int, Objective] = {}
         self._consistent: dict[int, Fit] = {}
         self._scores: dict[float, tuple[float, float]] = {}
 
     def objective(self, order: int) -> Objective:
-        return self._objective
+        if order not in self._objectives:
+            objective = self._tolerance.objective(self.data, self.settings.region)
+            lower = [n for n in self.rungs if 0 < n < order]
+            if lower and self.data.n_chunks >= _MANY_CHUNKS:
+                # With a free state in each chunk, any pole at all would beat a weak true one.
+                fit = self.rungs[max(lower)]
+                learnt = maximise_likelihood(self.data, self.settings.region, fit, self.spare)[0]
+                objective = replace(objective, state_ridge=learnt.state_ridge)
+            self._objectives[order] = objective
+        return self._objectives[order]
 
     def consider(self, fit: Fit) -> bool:
         leader = self.rungs.get(fit.order)
@@ -34,7 +46,7 @@ class LeastOrder(Ladder):
             repeat = abs(fit.cost - leader.cost) < 0.02 * leader.cost
             if repeat or (fit.order in self._consistent and fit.cost > leader.cost):
                 return False
-        fit = reach_consistency(self._objective, fit, self._tolerance)
+        fit = reach_consistency(self.objective(fit.order), fit, self._tolerance)
         if met := self._tolerance.met(self.data, fit):
             self._consistent[fit.order] = fit
         return met
