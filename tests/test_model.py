@@ -76,7 +76,7 @@ def test_poles_zeros_and_gain_of_a_known_system():
 def test_the_table_gives_time_constant_frequency_and_damping():
     pole = np.exp(0.1 * (-0.6 + 0.8j) * 2 * np.pi)  # 1 Hz at a damping of 0.6
     model = LinearModel.from_residues([pole, pole.conjugate(), 0], [1, 1, 1]).with_sample_time(0.1)
-    assert_allclose(model.modes().iloc[0, 1:].astype(float), [1 / (1.2 * np.pi), 1, 0.6])
+    assert_allclose(model.modes().drop(columns="pole").iloc[0], [1 / (1.2 * np.pi), 1, 0.6])
     assert str(model).splitlines()[2].split()[-3:] == ["0.2653", "1", "0.6"]
     assert "left out of exports" in str(model)
 
