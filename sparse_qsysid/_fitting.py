@@ -12,16 +12,16 @@ from threadpoolctl import ThreadpoolController
 from ._prediction import Runs, initial_states, simulate
 from ._support import Array
 from .chunks import Chunks
-from .identification.admm import GridRun
-from .identification.diagnosis import ambiguities
-from .identification.grid import check_grid_size
-from .identification.likelihood import measure_noise
-from .identification.losses import bound_met
-from .identification.observations import Observations
-from .identification.saturation import close_unsaturated
+from .identification.admm.grid import check_grid_size
+from .identification.admm.iteration import GridRun
+from .identification.estimation.likelihood import measure_noise
+from .identification.estimation.losses import bound_met
+from .identification.records import Records
 from .identification.scaling import Scaling
-from .identification.search import identify
-from .identification.settings import Settings, spare_readings
+from .identification.selection.diagnosis import ambiguities
+from .identification.selection.saturation import close_unsaturated
+from .identification.selection.search import identify
+from .identification.settings import Settings, trimmed_count
 from .model import LinearModel
 from .quantizer import Quantizer
 
@@ -67,7 +67,7 @@ def fit_model(
             data, fit, ends = close_unsaturated(data, fit, quantizer.step / unit, settings)
             quantizer = quantizer._with(_saturates=tuple(ends))
         noise = measure_noise(
-            data, fit.output, spare_readings(settings.outlier_fraction, data.n_readings)
+            data, fit.output, trimmed_count(settings.outlier_fraction, data.n_readings)
         )[0]
         gains, direct, offset = scaling.system(data, fit)
         mean, spread = scaling.state_prior(data, fit, noise)
@@ -88,8 +88,8 @@ def fit_model(
         runs = Runs.of(chunks, readings, quantizer)
         states = initial_states(model, runs, agree=epsilon is not None)
     distances = runs.distances(simulate(model, runs.inputs, states))
-    spare = spare_readings(settings.outlier_fraction, runs.n_readings)
-    met = max(bound_met(np.concatenate(distances), spare), 0.0)
+    n_trimmed = trimmed_count(settings.outlier_fraction, runs.n_readings)
+    met = max(bound_met(np.concatenate(distances), n_trimmed), 0.0)
     if epsilon is None:
         model = replace(model, _epsilon=met)
     limit = model._epsilon + _ROUNDING * unit + 1e-14 * abs(offset)
@@ -99,7 +99,7 @@ def fit_model(
 
 def _scaled(
     runs: Runs, quantizer: Quantizer, settings: Settings, delay: int, intercept: bool
-) -> tuple[Observations, Scaling]:
+) -> tuple[Records, Scaling]:
     runs = _without_dead_time(runs, delay)
     if not runs.inputs:
         raise ValueError(
@@ -115,7 +115,7 @@ def _scaled(
         fallback=_nominal_size(quantizer, settings.epsilon),
     )
     scaled = scaling.inputs(runs.inputs), scaling.outputs(runs.lower), scaling.outputs(runs.upper)
-    return Observations.pack(*scaled, direct=delay == 0, intercept=intercept), scaling
+    return Records.pack(*scaled, direct=delay == 0, intercept=intercept), scaling
 
 
 @cache

@@ -11,8 +11,8 @@ import numpy as np
 from ._support import Array
 from .basis import filter_bank, impulse
 from .chunks import Chunks
-from .identification.settings import spare_readings
-from .identification.states import estimate_states
+from .identification.estimation.states import estimate_states
+from .identification.settings import trimmed_count
 from .model import LinearModel
 from .quantizer import Quantizer
 
@@ -104,7 +104,7 @@ def _corrections(model: LinearModel, runs: Runs, guesses: list[Array], agree: bo
         upper,
         robust=model._outlier_fraction > 0,
         bound=model._epsilon / noise if agree else None,
-        spare=spare_readings(model._outlier_fraction, runs.n_readings),
+        n_trimmed=trimmed_count(model._outlier_fraction, runs.n_readings),
     )
     return deviations @ model._state_spread.T
 

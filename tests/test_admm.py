@@ -13,11 +13,11 @@ from truth import RESONANT, noise_needed, plant
 
 from sparse_qsysid import InconsistentDataWarning, PoleRegion, QuantizedSparseSysID
 from sparse_qsysid.datasets import make_experiment
-from sparse_qsysid.identification.atoms import Atoms, hankel_scaling
-from sparse_qsysid.identification.epigraph import project_epigraph
-from sparse_qsysid.identification.observations import Observations
-from sparse_qsysid.identification.projection import InfeasibleGridError, NewtonProjector, Point
-from sparse_qsysid.identification.projection_cvxpy import CvxpyProjector
+from sparse_qsysid.identification.admm.atoms import Atoms, hankel_scaling
+from sparse_qsysid.identification.admm.epigraph import project_epigraph
+from sparse_qsysid.identification.admm.projection import InfeasibleGridError, NewtonProjector, Point
+from sparse_qsysid.identification.admm.projection_cvxpy import CvxpyProjector
+from sparse_qsysid.identification.records import Records
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 ECOS = pytest.param(
@@ -57,7 +57,7 @@ def random_problem(seed, lengths, n_inputs, grid_size, saturation):
     outputs = [np.convolve(u.sum(axis=1), [0.3, 1, 0.5])[: len(u)] for u in inputs]
     lower = [np.where(y < -saturation, -np.inf, np.minimum(y - 0.4, saturation)) for y in outputs]
     upper = [np.where(y > saturation, np.inf, np.maximum(y + 0.4, -saturation)) for y in outputs]
-    data = Observations.pack(inputs, lower, upper, direct=True, intercept=True)
+    data = Records.pack(inputs, lower, upper, direct=True, intercept=True)
     grid = PoleRegion().grid(grid_size)
     atoms = Atoms.build(grid[grid.imag >= 0], data)
     w = rng.normal(0, 0.3, atoms.size)

@@ -9,13 +9,13 @@ from scipy import linalg, stats
 
 from sparse_qsysid import PoleRegion
 from sparse_qsysid.basis import filter_bank, impulse, realize, state_moments
-from sparse_qsysid.identification.consistency import Tolerance, reach_consistency
-from sparse_qsysid.identification.factors import Factors, rim_penalty
-from sparse_qsysid.identification.likelihood import bayesian_price
-from sparse_qsysid.identification.linear import Regressors
-from sparse_qsysid.identification.losses import Barrier, Hinge, Likelihood, trimmed
-from sparse_qsysid.identification.observations import OPEN, Observations
-from sparse_qsysid.identification.sliding import Objective, slide
+from sparse_qsysid.identification.estimation.consistency import Tolerance, reach_consistency
+from sparse_qsysid.identification.estimation.factors import Factors, rim_penalty
+from sparse_qsysid.identification.estimation.levenberg_marquardt import Objective, minimise
+from sparse_qsysid.identification.estimation.likelihood import bic_penalty
+from sparse_qsysid.identification.estimation.losses import Barrier, Hinge, Likelihood, trimmed
+from sparse_qsysid.identification.estimation.normal_equations import Regressors
+from sparse_qsysid.identification.records import OPEN, Records
 
 MODES = [
     np.array(modes, dtype=complex)
@@ -30,7 +30,7 @@ MODES = [
 
 
 def exact(inputs, outputs):
-    return Observations.pack(inputs, outputs, outputs, direct=True, intercept=True)
+    return Records.pack(inputs, outputs, outputs, direct=True, intercept=True)
 
 
 @pytest.mark.parametrize("modes", MODES)
@@ -123,7 +123,7 @@ def test_states_far_from_their_optimum_do_not_distort_the_price_of_a_model():
     data = data.without(np.arange(60) < 30)  # nothing is known of a fast mode's state
     objective = Objective(data, Likelihood(0.1), PoleRegion(), state_ridge=100.0)
     fit = objective.start(np.array([0.1 + 0j]), 100.0 * data.seen, data.typical_outputs())
-    price = bayesian_price(objective, replace(fit, states=fit.states + 3))
+    price = bic_penalty(objective, replace(fit, states=fit.states + 3))
     assert price == pytest.approx(4 * np.log(31) / 2 + 1)
 
 
@@ -132,7 +132,7 @@ def test_a_model_that_only_touches_the_bound_is_not_called_consistent():
     data = exact([np.zeros((20, 1))], [readings])
     tolerance = Tolerance.of(data, 1.0, 0)
     objective = tolerance.objective(data, PoleRegion())
-    fit = slide(objective, objective.start(np.zeros(0, dtype=complex), np.ones(20), readings))
+    fit = minimise(objective, objective.start(np.zeros(0, dtype=complex), np.ones(20), readings))
     fit = reach_consistency(objective, fit, tolerance)
     assert_allclose(fit.output, 0, atol=1e-6)
     assert not tolerance.met(data, fit)
@@ -158,5 +158,5 @@ def test_real_poles_become_a_pair_and_back(start, truth):
     y = np.r_[0, filter_bank(np.array(truth, dtype=complex), u).sum(axis=0)[:-1]]
     data = exact([u[:, None]], [y])
     objective = Objective(data, Likelihood(1e-3), PoleRegion())
-    fit = slide(objective, objective.start(np.array(start, dtype=complex), np.ones(100), y))
+    fit = minimise(objective, objective.start(np.array(start, dtype=complex), np.ones(100), y))
     assert_allclose(np.sort_complex(fit.modes), truth, atol=1e-3)

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._support import Array
 from ..basis import realize, state_moments
-from .linear import Regressors
-from .observations import Observations
-from .sliding import Fit
+from .estimation.levenberg_marquardt import Fit
+from .estimation.normal_equations import Regressors
+from .records import Records
 
 INPUT_RMS, OUTPUT_RMS = 2.9, 1.8
 _TYPICAL = 9.0  # squared deviations, for each state, within which the prior holds every chunk
@@ -56,7 +56,7 @@ class Scaling:
     def outputs(self, chunks: Sequence[Array]) -> list[Array]:
         return [(chunk - self.output_offset) / self.output_unit for chunk in chunks]
 
-    def system(self, data: Observations, fit: Fit) -> tuple[Array, Array, float]:
+    def system(self, data: Records, fit: Fit) -> tuple[Array, Array, float]:
         """The input matrix, direct term and intercept of `fit`, in the user's units."""
         n_inputs, ratio = data.n_inputs, self.output_unit / self.input_unit
         gains = fit.gains(n_inputs) * ratio
@@ -71,7 +71,7 @@ class Scaling:
             intercept = float(self.output_offset + self.output_unit * static[-1] - resting)
         return gains, direct, intercept
 
-    def state_prior(self, data: Observations, fit: Fit, noise: float) -> tuple[Array, Array]:
+    def state_prior(self, data: Records, fit: Fit, noise: float) -> tuple[Array, Array]:
         """The mean and a square root of the covariance of the states seen, in the user's units.
 
         A new chunk may start anywhere that the training chunks went, not only where they began.
@@ -88,6 +88,6 @@ class Scaling:
         mean = self.output_unit * mean + self._operating_state(data, fit)
         return mean, self.output_unit * directions * spread
 
-    def _operating_state(self, data: Observations, fit: Fit) -> Array:
+    def _operating_state(self, data: Records, fit: Fit) -> Array:
         drive = fit.gains(data.n_inputs) @ (self.input_offset / self.input_unit) * self.output_unit
         return np.linalg.solve(np.eye(fit.order) - realize(fit.modes)[0], drive)

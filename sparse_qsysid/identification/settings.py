@@ -29,6 +29,6 @@ class Settings:
     report: Callable[[str], None]
 
 
-def spare_readings(outlier_fraction: float, n_readings: int) -> int:
+def trimmed_count(outlier_fraction: float, n_readings: int) -> int:
     """How many readings may contradict the model."""
     return min(int(outlier_fraction * n_readings + 1e-9), max(n_readings - 1, 0))

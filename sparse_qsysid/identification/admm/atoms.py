@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.signal import lfilter
 
-from .._support import Array
-from ..poles import multiplicity
-from .observations import Block, Observations
+from ..._support import Array
+from ...poles import multiplicity
+from ..records import Block, Records
 
 _FEW_GROUPS = 12
 
@@ -51,7 +51,7 @@ class Atoms:
     n_groups: int
 
     @classmethod
-    def build(cls, modes: Array, data: Observations) -> Atoms:
+    def build(cls, modes: Array, data: Records) -> Atoms:
         scale = hankel_scaling(modes, data.longest) * np.sqrt(multiplicity(modes))
         parts, tables = [], []
         for block in data.blocks:

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._support import Array
-from ..poles import PoleRegion, order_of
+from ..._support import Array
+from ...poles import PoleRegion, order_of
+from ..records import Records
 from .factors import Factors, rim_penalty
-from .linear import NormalEquations, Regressors, solve_ridge
 from .losses import Loss, Terms
-from .observations import Observations
+from .normal_equations import NormalEquations, Regressors, solve_ridge
 
 _PACE = 4  # steps at the present gain within which a goal must be in reach
 
@@ -39,7 +39,7 @@ class Fit:
 class Objective:
     """A loss on the data, plus weak priors that break ties toward tame models."""
 
-    data: Observations
+    data: Records
     loss: Loss
     region: PoleRegion | None  # None holds the poles still
     gain_ridge: float = 0.05
@@ -60,8 +60,8 @@ class Objective:
 
     def quadratic(self, output: Array, terms: Terms, damping: float) -> tuple[Array, Array]:
         """Weights and targets of the least-squares problem that imitates the loss near `output`."""
-        leeway = self.loss.leeway(output, self.data.lower, self.data.upper)
-        weights = terms.curvature + damping * (terms.curvature / 4 + 1 / leeway**2)
+        trust_radius = self.loss.trust_radius(output, self.data.lower, self.data.upper)
+        weights = terms.curvature + damping * (terms.curvature / 4 + 1 / trust_radius**2)
         return weights * self.data.seen, output - terms.gradient / weights
 
     def normal_equations(
@@ -89,7 +89,7 @@ class Objective:
         return self.regress(modes, Regressors.build(modes, self.data), weights, target)[0]
 
 
-def slide(
+def minimise(
     objective: Objective,
     fit: Fit,
     *,
@@ -112,7 +112,7 @@ def slide(
     prior = objective.prior(fit.modes, fit.coefficients, fit.states)
     fit = replace(fit, cost=float(terms.value.sum() + prior))
     moving = region is not None and fit.order > 0
-    caution, jacobian, last_gain = 1.0, None, np.inf
+    pole_damping, jacobian, last_gain = 1.0, None, np.inf
     for _ in range(max_steps):
         if done is not None and done(fit):
             break
@@ -123,7 +123,7 @@ def slide(
                 factors = Factors(fit.modes)
                 jacobian = factors.jacobian(data, regressors, fit.gains(data.n_inputs), fit.states)
             gram = objective.normal_equations(regressors, weights, target, jacobian).gram
-            modes = _step_poles(objective, factors, gram, caution)
+            modes = _step_poles(objective, factors, gram, pole_damping)
             basis = Regressors.build(modes, data)
         trial, trial_terms = objective.regress(modes, basis, weights, target)
         gain = fit.cost - trial.cost
@@ -131,16 +131,16 @@ def slide(
         if not gain > 0:
             if gain > -0.1 * small:
                 break
-            damping, caution = max(damping * 4, 0.05), caution * 4
+            damping, pole_damping = max(damping * 4, 0.05), pole_damping * 4
             continue
         fit, terms, regressors, jacobian = trial, trial_terms, basis, None
         if gain < small or fit.cost - _PACE * max(gain, last_gain / 2) > goal:
             break
-        damping, caution, last_gain = max(damping / 3, 1e-8), max(caution / 2, 1.0), gain
+        damping, pole_damping, last_gain = max(damping / 3, 1e-8), max(pole_damping / 2, 1.0), gain
     return fit
 
 
-def _step_poles(objective: Objective, factors: Factors, gram: Array, caution: float) -> Array:
+def _step_poles(objective: Objective, factors: Factors, gram: Array, pole_damping: float) -> Array:
     """A damped Newton step on the poles, with the linear parameters eliminated."""
     assert objective.region is not None
     size = len(gram) - order_of(factors.modes) - 1
@@ -151,9 +151,9 @@ def _step_poles(objective: Objective, factors: Factors, gram: Array, caution: fl
     hessian, descent = reduced[:-1, :-1], reduced[:-1, -1]
     if objective.rim_weight:
         descent = descent - objective.rim_weight * factors.rim_gradient()
-    # Damping each principal direction by its own gradient bounds its step by 1 / caution, vanishes
+    # Damping each principal direction by its own gradient bounds its step by 1 / pole_damping, vanishes
     # at a minimum, and does not let strong modes hold back weak ones.
     curvatures, directions = np.linalg.eigh(hessian)
     pulls = descent @ directions
-    step = directions @ (pulls / (np.abs(curvatures) + 1.5 * caution * np.abs(pulls) + 1e-2))
+    step = directions @ (pulls / (np.abs(curvatures) + 1.5 * pole_damping * np.abs(pulls) + 1e-2))
     return objective.region._confine(factors.moved(step))

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from .admm import GridRun, Projector, run_admm
+from ..estimation.consistency import Tolerance, reach_consistency
+from ..estimation.levenberg_marquardt import Fit, minimise
+from ..records import Records
+from ..settings import Settings
 from .atoms import Atoms
-from .consistency import Tolerance, reach_consistency
-from .observations import Observations
+from .iteration import GridRun, Projector, run_admm
 from .projection import NewtonProjector
 from .projection_cvxpy import CvxpyProjector
-from .settings import Settings
-from .sliding import Fit, slide
 
 MAX_SAMPLES, MAX_CHUNKS, MAX_ENTRIES = 10_000, 500, 20_000_000
 
@@ -31,7 +31,7 @@ def check_grid_size(n_samples: int, n_chunks: int, n_inputs: int, grid_size: int
         )
 
 
-def select_poles(data: Observations, epsilon: float, settings: Settings) -> GridRun:
+def select_poles(data: Records, epsilon: float, settings: Settings) -> GridRun:
     """Run ADMM; raises InfeasibleGridError if the grid cannot come within `epsilon`."""
     settings.report(f"ADMM on {data.n_readings} readings and {settings.grid_size} grid poles")
     grid = settings.region.grid(settings.grid_size)
@@ -47,7 +47,7 @@ def select_poles(data: Observations, epsilon: float, settings: Settings) -> Grid
     return run_admm(atoms, project, settings)
 
 
-def refit_on_grid(data: Observations, run: GridRun, epsilon: float) -> Fit:
+def refit_on_grid(data: Records, run: GridRun, epsilon: float) -> Fit:
     """Fit the poles kept. Cutting the small ones can break consistency; if so, take some back."""
     tolerance = Tolerance.of(data, epsilon, 0)
     objective = tolerance.objective(data, None)
@@ -55,7 +55,7 @@ def refit_on_grid(data: Observations, run: GridRun, epsilon: float) -> Fit:
     count = run.n_kept
     while True:
         fit = objective.start(run.modes[:count], weights, data.typical_outputs())
-        fit = reach_consistency(objective, slide(objective, fit), tolerance)
+        fit = reach_consistency(objective, minimise(objective, fit), tolerance)
         if tolerance.met(data, fit) or count == len(run.modes):
             return fit
         count = min(count + 1 + (count - run.n_kept) // 3, len(run.modes))

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._support import Array
-from .observations import Observations
+from ..._support import Array
+from ..records import Records
 
 _PURE = 0.01  # relative misfit under which a signal counts as following a rule
 
 
-def ambiguities(data: Observations, names: Sequence[str]) -> Iterator[str]:
+def ambiguities(data: Records, names: Sequence[str]) -> Iterator[str]:
     """One message for each cause; `names` label the inputs."""
     if not np.ptp(data.lower[data.seen]) and not np.ptp(data.upper[data.seen]):
         yield (

@@ -8,20 +8,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from .._support import Array
-from .consistency import Tolerance, centre, reach_consistency
-from .ladder import Ladder
-from .likelihood import (
-    bayesian_price,
+from ..._support import Array
+from ..estimation.consistency import Tolerance, centre, reach_consistency
+from ..estimation.levenberg_marquardt import Fit, Objective, minimise
+from ..estimation.likelihood import (
+    bic_penalty,
     gaussian,
     likelihood_objective,
     maximise_likelihood,
     measure_noise,
 )
-from .observations import Observations
-from .scaling import OUTPUT_RMS
-from .settings import Settings
-from .sliding import Fit, Objective, slide
+from ..records import Records
+from ..scaling import OUTPUT_RMS
+from ..settings import Settings
+from .order_path import OrderPath
 
 _FOLDS = 4
 _SIGNIFICANCE = 0.2
@@ -41,18 +41,18 @@ class _Rung(NamedTuple):
     criterion: float  # minus the log evidence
 
 
-class MostLikely(Ladder):
+class MostLikely(OrderPath):
     """Chooses by Bayesian evidence, then makes the winner consistent if a bound is given.
 
     With a single threshold, an output parked on it agrees with every reading, so the lowest
     consistent order means nothing. The likelihood of such an output is that of coin tosses.
     """
 
-    def __init__(self, data: Observations, settings: Settings, spare: int, patience: int) -> None:
-        super().__init__(data, settings, spare, patience)
+    def __init__(self, data: Records, settings: Settings, n_trimmed: int, patience: int) -> None:
+        super().__init__(data, settings, n_trimmed, patience)
         self._noise: float | None = None  # None: measured for each model
         if settings.epsilon is not None:
-            self._noise = Tolerance.of(data, settings.epsilon, spare).deviation
+            self._noise = Tolerance.of(data, settings.epsilon, n_trimmed).deviation
         elif data.hides_gain:
             self._noise = _NOMINAL_NOISE
         self._objectives: dict[int, Objective] = {}
@@ -60,18 +60,18 @@ class MostLikely(Ladder):
 
     def objective(self, order: int) -> Objective:
         if order not in self._objectives:
-            lower = [n for n in self.rungs if n < order]
+            lower = [n for n in self.fits if n < order]
             noise = self._noise or (self._rung(max(lower)).objective.loss.scale if lower else 1.0)
             self._objectives[order] = likelihood_objective(
-                self.data, gaussian(noise, self.spare), self.settings.region
+                self.data, gaussian(noise, self.n_trimmed), self.settings.region
             )
         return self._objectives[order]
 
     def exhausted(self) -> bool:
-        return max(self.rungs) >= self._best_order() + self.patience
+        return max(self.fits) >= self._best_order() + self.patience
 
     def outclassed_by(self, rich: Fit) -> bool:
-        best = min(map(self._rung, self.rungs), key=lambda rung: rung.criterion)
+        best = min(map(self._rung, self.fits), key=lambda rung: rung.criterion)
         return self._criterion(best.objective, rich) < best.criterion
 
     def choice(self) -> Fit:
@@ -81,10 +81,10 @@ class MostLikely(Ladder):
         likeliest = self.choice()
         if self.settings.epsilon is None:
             return _of_nominal_size(self.data, likeliest) if self.data.hides_gain else likeliest
-        tolerance = Tolerance.of(self.data, self.settings.epsilon, self.spare)
+        tolerance = Tolerance.of(self.data, self.settings.epsilon, self.n_trimmed)
         # A model that agrees only by parking is far less likely than this.
         best, least = likeliest, 1.5 * self._rung(likeliest.order).criterion + 10
-        for rung in sorted(map(self._rung, self.rungs), key=lambda rung: rung.criterion):
+        for rung in sorted(map(self._rung, self.fits), key=lambda rung: rung.criterion):
             if rung.criterion < least and (fit := self._agreeing(rung.fit, tolerance)):
                 criterion = self._criterion(rung.objective, fit)
                 if criterion < least:
@@ -94,28 +94,28 @@ class MostLikely(Ladder):
     def _agreeing(self, fit: Fit, tolerance: Tolerance) -> Fit | None:
         data, region = self.data, self.settings.region
         objective = tolerance.objective(data, region)
-        fit = slide(objective, fit, done=lambda trial: tolerance.met(data, trial))
+        fit = minimise(objective, fit, done=lambda trial: tolerance.met(data, trial))
         fit = reach_consistency(objective, fit, tolerance)
         return centre(data, region, fit, tolerance) if tolerance.met(data, fit) else None
 
     def _best_order(self) -> int:
-        return min(self.rungs, key=lambda order: self._rung(order).criterion)
+        return min(self.fits, key=lambda order: self._rung(order).criterion)
 
     def _rung(self, order: int) -> _Rung:
-        source = self.rungs[order]
+        source = self.fits[order]
         if order not in self._settled or self._settled[order].source is not source:
             objective, fit = maximise_likelihood(
-                self.data, self.settings.region, source, self.spare, self._noise
+                self.data, self.settings.region, source, self.n_trimmed, self._noise
             )
             self._settled[order] = _Rung(source, objective, fit, self._criterion(objective, fit))
         return self._settled[order]
 
     def _criterion(self, objective: Objective, fit: Fit) -> float:
         if self._noise is None:
-            nats = measure_noise(self.data, fit.output, self.spare)[1]
+            nats = measure_noise(self.data, fit.output, self.n_trimmed)[1]
         else:
             nats = objective.terms(fit.output).value.sum()
-        return nats + bayesian_price(objective, fit)
+        return nats + bic_penalty(objective, fit)
 
 
 class MostPredictive(MostLikely):
@@ -126,8 +126,8 @@ class MostPredictive(MostLikely):
     that only imitates a slow disturbance bridges short ones well.
     """
 
-    def __init__(self, data: Observations, settings: Settings, spare: int, patience: int) -> None:
-        super().__init__(data, settings, spare, patience)
+    def __init__(self, data: Records, settings: Settings, n_trimmed: int, patience: int) -> None:
+        super().__init__(data, settings, n_trimmed, patience)
         testable = data.seen.copy()
         for chunk in data.split(testable):
             chunk[: min(len(chunk) // 4, _WARMUP)] = False  # these give the state
@@ -136,7 +136,7 @@ class MostPredictive(MostLikely):
         self._held_out: dict[int, tuple[Fit, Array]] = {}
 
     def _best_order(self) -> int:
-        best, *higher = sorted(self.rungs)
+        best, *higher = sorted(self.fits)
         for order in higher:
             if self._beats(order, best):
                 best = order
@@ -167,9 +167,11 @@ class MostPredictive(MostLikely):
             losses = []
             for fold in self._folds:
                 training = replace(objective, data=self.data.without(fold))
-                output = slide(training, fit, max_steps=20, tolerance=0.02, damping=1e-3).output
+                output = minimise(training, fit, max_steps=20, tolerance=0.02, damping=1e-3).output
                 # At its own best noise level, so that accuracy is judged and not confidence.
-                nats = measure_noise(self.data.without(~fold), output, -(-self.spare // _FOLDS))[1]
+                nats = measure_noise(
+                    self.data.without(~fold), output, -(-self.n_trimmed // _FOLDS)
+                )[1]
                 losses.append(nats / fold.sum())
             self._held_out[order] = fit, np.array(losses)
         return self._held_out[order][1]
@@ -186,7 +188,7 @@ def _is_white(rung: _Rung) -> bool:
     return bool(correlated <= 0.5 * energy)
 
 
-def _of_nominal_size(data: Observations, fit: Fit) -> Fit:
+def _of_nominal_size(data: Records, fit: Fit) -> Fit:
     """Any multiple of `fit` is as good; take the one whose output is the size of the readings."""
     factor = OUTPUT_RMS / max(np.sqrt(np.mean(fit.output[data.seen] ** 2)), OUTPUT_RMS)
     return Fit(fit.modes, factor * fit.coefficients, factor * fit.states, factor * fit.output)

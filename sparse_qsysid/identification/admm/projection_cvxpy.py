@@ -7,9 +7,9 @@ import warnings
 import numpy as np
 from scipy import sparse
 
-from .._support import Array, import_extra
+from ..._support import Array, import_extra
+from ..records import OPEN
 from .atoms import Atoms
-from .observations import OPEN
 from .projection import InfeasibleGridError, Point
 
 

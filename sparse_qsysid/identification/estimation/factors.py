@@ -1,4 +1,4 @@
-"""Coordinates in which poles slide: the denominator's real factors of degree one and two.
+"""Coordinates in which poles minimise: the denominator's real factors of degree one and two.
 
 Neighbouring real poles share a quadratic factor, so they can meet and leave the axis as a pair,
 and a pair can land and split. A factor's coordinates are the artanh of its reflection
@@ -14,10 +14,10 @@ import math
 import numpy as np
 from scipy.signal import lfilter
 
-from .._support import Array
-from ..basis import DENORMAL_GUARD, realize
-from .linear import Regressors
-from .observations import Observations
+from ..._support import Array
+from ...basis import DENORMAL_GUARD, realize
+from ..records import Records
+from .normal_equations import Regressors
 
 _LIMIT = 1 - 1e-15
 
@@ -56,7 +56,7 @@ class Factors:
         return np.array(gradient)
 
     def jacobian(
-        self, data: Observations, regressors: Regressors, gains: Array, states: Array
+        self, data: Records, regressors: Regressors, gains: Array, states: Array
     ) -> list[Array]:
         """The derivative of the output by each coordinate: (order, chunks, time) for each block.
 

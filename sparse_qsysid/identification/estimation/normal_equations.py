@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from .._support import Array
-from ..basis import filter_bank
-from ..poles import order_of
-from .observations import Observations
+from ..._support import Array
+from ...basis import filter_bank
+from ...poles import order_of
+from ..records import Records
 
 _JITTER = 1e-13  # relative; keeps a singular system solvable
 _SLAB = 8192  # samples weighted at a time: the copy stays small and in cache
@@ -28,7 +28,7 @@ class Regressors:
     free: list[Array]  # (order, time)
 
     @classmethod
-    def build(cls, modes: Array, data: Observations) -> Regressors:
+    def build(cls, modes: Array, data: Records) -> Regressors:
         order = order_of(modes)
         shared, free = [], []
         for block in data.blocks:
@@ -42,7 +42,7 @@ class Regressors:
             free.append(responses[:, -1].copy())
         return cls(shared, free)
 
-    def output(self, data: Observations, coefficients: Array, states: Array) -> Array:
+    def output(self, data: Records, coefficients: Array, states: Array) -> Array:
         output = np.empty(len(data.lower))
         for block, shared, free in zip(data.blocks, self.shared, self.free, strict=True):
             forced = coefficients @ shared.reshape(len(shared), block.span.stop - block.span.start)
@@ -66,7 +66,7 @@ class NormalEquations:
     @classmethod
     def build(
         cls,
-        data: Observations,
+        data: Records,
         columns: Sequence[Sequence[Array]],
         free: Sequence[Array],
         weights: Array,

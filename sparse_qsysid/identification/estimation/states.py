@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from .._support import Array
+from ..._support import Array
+from ..records import OPEN, Records
 from .losses import Hinge, Likelihood, Terms, worst
-from .observations import OPEN, Observations
 
 _TAME = 25.0  # squared deviations from the prior, for each state, that agreement may cost
 _ROBUST = 4.0  # nats beyond which a reading's pull fades
@@ -23,15 +23,15 @@ def estimate_states(
     *,
     robust: bool,
     bound: float | None,
-    spare: int,
+    n_trimmed: int,
 ) -> Array:
     """Find x ~ N(0, I) for each chunk, with ``x @ responses`` plus unit noise in its cells.
 
-    The estimate is the most probable x. If that leaves readings, other than the `spare` worst,
+    The estimate is the most probable x. If that leaves readings, other than the `n_trimmed` worst,
     more than `bound` from their cells, it moves just enough to agree, where a tame x can.
     """
     inputs = [np.zeros((len(cells), 1)) for cells in lower]
-    data = Observations.pack(inputs, lower, upper, direct=False, intercept=False)
+    data = Records.pack(inputs, lower, upper, direct=False, intercept=False)
     states = np.zeros((data.n_chunks, len(responses)))
     output = np.zeros(len(data.lower))
     for block in data.blocks:
@@ -45,7 +45,7 @@ def estimate_states(
         )
     if bound is None:
         return states
-    data = data.without(worst(data.distance(output), spare, bound))
+    data = data.without(worst(data.distance(output), n_trimmed, bound))
     for block in data.blocks:
         if (off := block.of(data.distance(output)).max(axis=1) > bound + 1e-7).any():
             cells = block.of(data.lower)[off], block.of(data.upper)[off]

@@ -7,55 +7,55 @@ from functools import partial
 
 import numpy as np
 
-from ..poles import PoleRegion
+from ...poles import PoleRegion
+from ..records import Records
+from .levenberg_marquardt import Fit, Objective, minimise
 from .likelihood import likelihood_objective, settle
 from .losses import Barrier, Hinge, Loss, bound_met, trimmed
-from .observations import Observations
-from .sliding import Fit, Objective, slide
 
 _BARRIER_WEIGHT = 0.15
 
 
 @dataclass(frozen=True)
 class Tolerance:
-    """What it means to agree: all readings but `spare` lie within `epsilon` of their cells."""
+    """What it means to agree: all readings but `n_trimmed` lie within `epsilon` of their cells."""
 
     epsilon: float
-    spare: int
+    n_trimmed: int
     unit: float  # the size of the noise, kept above zero when epsilon is not
 
     @classmethod
-    def of(cls, data: Observations, epsilon: float, spare: int) -> Tolerance:
-        return cls(epsilon, spare, max(epsilon, 0.1 * data.finest_cell))
+    def of(cls, data: Records, epsilon: float, n_trimmed: int) -> Tolerance:
+        return cls(epsilon, n_trimmed, max(epsilon, 0.1 * data.finest_cell))
 
-    def needed(self, data: Observations, fit: Fit) -> float:
+    def needed(self, data: Records, fit: Fit) -> float:
         """The smallest epsilon that `fit` meets; negative if it is inside every cell."""
-        return bound_met(data.distance(fit.output), self.spare)
+        return bound_met(data.distance(fit.output), self.n_trimmed)
 
-    def least_margin(self, data: Observations) -> float:
-        """What must be left to spare, so that the states can be found again from the readings."""
+    def least_margin(self, data: Records) -> float:
+        """What must be left to n_trimmed, so that the states can be found again from the readings."""
         return 0.1 * self.unit / data.n_readings
 
-    def met(self, data: Observations, fit: Fit) -> bool:
+    def met(self, data: Records, fit: Fit) -> bool:
         return self.needed(data, fit) < self.epsilon - self.least_margin(data)
 
     def hinge(self, margin: float) -> Loss:
         """The squared distance to the intervals, each shrunk by `margin`."""
         reach = self.epsilon - margin
-        return trimmed(Hinge(margin, reach), self.spare, reach)
+        return trimmed(Hinge(margin, reach), self.n_trimmed, reach)
 
     @property
     def deviation(self) -> float:
         """That of uniform noise of this size."""
         return self.unit / np.sqrt(3)
 
-    def objective(self, data: Observations, region: PoleRegion | None) -> Objective:
+    def objective(self, data: Records, region: PoleRegion | None) -> Objective:
         """A hinge with a wide margin: nearly as smooth as a likelihood, and much cheaper."""
         return Objective(data, self.hinge(0.7 * self.unit), region)
 
 
 def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> Fit:
-    """From a minimum of a hinge `objective`, slide until consistent or until that is out of reach.
+    """From a minimum of a hinge `objective`, minimise until consistent or until that is out of reach.
 
     At a minimum with violations v, no nearby model keeps a margin above
     ``margin - sum(v^2) / sum(v)``. That bound gives the next margin, or says to give up.
@@ -69,11 +69,13 @@ def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> F
             break
         margin = max(min(possible, margin / 3), margin / 6, thinnest)
         objective = replace(objective, loss=tolerance.hinge(margin))
-        fit = slide(objective, fit, max_steps=20, tolerance=0.02, done=partial(tolerance.met, data))
+        fit = minimise(
+            objective, fit, max_steps=20, tolerance=0.02, done=partial(tolerance.met, data)
+        )
     return fit
 
 
-def centre(data: Observations, region: PoleRegion, fit: Fit, tolerance: Tolerance) -> Fit:
+def centre(data: Records, region: PoleRegion, fit: Fit, tolerance: Tolerance) -> Fit:
     """Move a consistent fit from the edge of the consistent set to its most likely point."""
     loss = Barrier(tolerance.deviation, tolerance.epsilon, 2 * tolerance.unit, _BARRIER_WEIGHT)
     objective = likelihood_objective(data, loss, region)

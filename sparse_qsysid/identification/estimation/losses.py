@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from .._support import Array
+from ..._support import Array
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _NARROW = 1e-3  # cells narrower than this many deviations are widened to it, to avoid 0 / 0
@@ -32,7 +32,7 @@ class Loss(ABC):
     @abstractmethod
     def __call__(self, output: Array, lower: Array, upper: Array) -> Terms: ...
 
-    def leeway(self, output: Array, lower: Array, upper: Array) -> Array | float:
+    def trust_radius(self, output: Array, lower: Array, upper: Array) -> Array | float:
         """How far each output can move before the loss stops resembling its parabola."""
         return self.scale
 
@@ -48,7 +48,7 @@ class Hinge(Loss):
         gradient = excess / self.scale**2
         return Terms(0.5 * excess * gradient, gradient, (excess != 0) / self.scale**2)
 
-    def leeway(self, output: Array, lower: Array, upper: Array) -> Array:
+    def trust_radius(self, output: Array, lower: Array, upper: Array) -> Array:
         slack = np.minimum(output - lower, upper - output) + self.reach
         return np.clip(slack, 0, 1) + self.scale
 
@@ -115,8 +115,8 @@ class Trimmed(Loss):
         value, gradient, curvature = self.base(tamed, lower, upper)
         return Terms(value, gradient * ~wild, curvature * ~wild)
 
-    def leeway(self, output: Array, lower: Array, upper: Array) -> Array | float:
-        return self.base.leeway(output, lower, upper)
+    def trust_radius(self, output: Array, lower: Array, upper: Array) -> Array | float:
+        return self.base.trust_radius(output, lower, upper)
 
 
 def trimmed(base: Loss, count: int, cutoff: float) -> Loss:

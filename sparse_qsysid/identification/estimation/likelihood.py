@@ -8,20 +8,20 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from .._support import Array
-from ..poles import PoleRegion
+from ..._support import Array
+from ...poles import PoleRegion
+from ..records import Records
 from .factors import rim_penalty
-from .linear import Regressors
+from .levenberg_marquardt import Fit, Objective, minimise
 from .losses import Likelihood, Loss, trimmed
-from .observations import Observations
-from .sliding import Fit, Objective, slide
+from .normal_equations import Regressors
 
 SMALLEST_NOISE = 1e-7
 _WILD = 3.0  # deviations beyond which a reading may be set aside
 _NOISE_SAMPLE = 50_000
 
 
-def likelihood_objective(data: Observations, loss: Loss, region: PoleRegion) -> Objective:
+def likelihood_objective(data: Records, loss: Loss, region: PoleRegion) -> Objective:
     """`loss`, with a weak prior against poles that outlive what the data can show.
 
     It is stronger with one threshold, where such a pole's states act as an offset in each chunk
@@ -30,11 +30,11 @@ def likelihood_objective(data: Observations, loss: Loss, region: PoleRegion) -> 
     return Objective(data, loss, region, rim_weight=2.0 if len(data.edges) == 1 else 0.5)
 
 
-def gaussian(noise: float, spare: int) -> Loss:
-    return trimmed(Likelihood(noise), spare, _WILD * noise)
+def gaussian(noise: float, n_trimmed: int) -> Loss:
+    return trimmed(Likelihood(noise), n_trimmed, _WILD * noise)
 
 
-def measure_noise(data: Observations, output: Array, spare: int) -> tuple[float, float]:
+def measure_noise(data: Records, output: Array, n_trimmed: int) -> tuple[float, float]:
     """The most likely noise deviation around `output`, and minus the log likelihood there."""
     rows = np.flatnonzero(data.seen)[:: -(-data.n_readings // _NOISE_SAMPLE)]
     share = len(rows) / data.n_readings
@@ -43,20 +43,20 @@ def measure_noise(data: Observations, output: Array, spare: int) -> tuple[float,
     floor = max(0.03 * data.finest_cell, SMALLEST_NOISE)
     ceiling = 2 * max(data.distance(output).max(), floor)
     best = minimize_scalar(
-        lambda x: gaussian(np.exp(x), int(spare * share))(*arguments).value.sum(),
+        lambda x: gaussian(np.exp(x), int(n_trimmed * share))(*arguments).value.sum(),
         bounds=np.log([floor, ceiling]),
         options={"xatol": 0.01},
     )
     return float(np.exp(best.x)), float(best.fun / share)
 
 
-def akaike_price(data: Observations, fit: Fit) -> float:
+def aic_penalty(data: Records, fit: Fit) -> float:
     """The nats that the parameters would gain from noise alone, corrected for few readings."""
     count = fit.order + len(fit.coefficients) + fit.states.size
     return count * data.n_readings / max(data.n_readings - count - 1, 1)
 
 
-def bayesian_price(objective: Objective, fit: Fit) -> float:
+def bic_penalty(objective: Objective, fit: Fit) -> float:
     """Schwarz's price for the shared parameters, and the prior's Occam factor for the states.
 
     The second is what exposes a slow pole whose large states pose as an offset in each chunk.
@@ -71,12 +71,12 @@ def bayesian_price(objective: Objective, fit: Fit) -> float:
 
 
 def maximise_likelihood(
-    data: Observations, region: PoleRegion, fit: Fit, spare: int, noise: float | None = None
+    data: Records, region: PoleRegion, fit: Fit, n_trimmed: int, noise: float | None = None
 ) -> tuple[Objective, Fit]:
     """The most likely model near `fit`; the noise deviation is measured unless it is given."""
 
     def noise_model(fit: Fit) -> Loss:
-        return gaussian(noise or measure_noise(data, fit.output, spare)[0], spare)
+        return gaussian(noise or measure_noise(data, fit.output, n_trimmed)[0], n_trimmed)
 
     return settle(likelihood_objective(data, noise_model(fit), region), fit, noise_model)
 
@@ -90,7 +90,7 @@ def settle(
     # The states of a few long chunks have no bearing on the rest.
     rounds = 1 if objective.data.n_readings > 1000 * (fit.states.size + 10) else 6
     for left in reversed(range(rounds)):
-        fit = slide(objective, fit, tolerance=0.003, damping=3e-3)
+        fit = minimise(objective, fit, tolerance=0.003, damping=3e-3)
         if not left:
             break
         ridge = _likeliest_ridge(objective, fit)

@@ -33,7 +33,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Observations:
+class Records:
     """Inputs, and the cell `lower..upper` of each reading, flat over all blocks."""
 
     inputs: Sequence[Array]
@@ -53,7 +53,7 @@ class Observations:
         *,
         direct: bool,
         intercept: bool,
-    ) -> Observations:
+    ) -> Records:
         """Lay out chunks. Lengths in a block differ by under a factor 2, to bound the padding."""
         lengths = np.array([len(chunk) for chunk in inputs])
         octave = np.log2(lengths.max() / lengths).astype(int)
@@ -138,7 +138,7 @@ class Observations:
             flat[start : start + len(u)] for start, u in zip(self.starts, self.inputs, strict=True)
         ]
 
-    def without(self, dropped: Array) -> Observations:
+    def without(self, dropped: Array) -> Records:
         """The same data, with the readings in the mask `dropped` missing."""
         return replace(
             self,
@@ -146,7 +146,7 @@ class Observations:
             upper=np.where(dropped, OPEN, self.upper),
         )
 
-    def closed(self, side: int, width: float) -> Observations:
+    def closed(self, side: int, width: float) -> Records:
         """The same data, with the cells that are open below (-1) or above (1) given a width."""
         if side < 0:
             opened = self.seen & (self.lower <= -OPEN)
@@ -154,7 +154,7 @@ class Observations:
         opened = self.seen & (self.upper >= OPEN)
         return replace(self, upper=np.where(opened, self.lower + width, self.upper))
 
-    def sample(self, size: int, max_windows: int) -> Observations:
+    def sample(self, size: int, max_windows: int) -> Records:
         """At most `size` samples in at most `max_windows` windows, where the readings move most."""
         if self.n_samples <= size and self.n_chunks <= max_windows:
             return self

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._support import Array
+from ..._support import Array
 
 _MAX_STEPS = 60
 

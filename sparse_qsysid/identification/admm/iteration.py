@@ -8,12 +8,12 @@ from itertools import islice
 
 import numpy as np
 
-from .._support import Array
-from ..poles import multiplicity
+from ..._support import Array
+from ...poles import multiplicity
+from ..settings import Settings
 from .atoms import Atoms
 from .epigraph import project_epigraph
 from .projection import Point
-from .settings import Settings
 
 Projector = Callable[..., Point]  # called with a point, and perhaps a limit on the distance
 

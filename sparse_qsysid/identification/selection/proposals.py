@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._support import Array
-from ..basis import realize, state_moments
-from ..poles import PoleRegion, multiplicity
-from .atoms import modal_responses
-from .linear import Regressors, solve_ridge
-from .observations import Observations
-from .sliding import Fit, Objective
+from ..._support import Array
+from ...basis import realize, state_moments
+from ...poles import PoleRegion, multiplicity
+from ..admm.atoms import modal_responses
+from ..estimation.levenberg_marquardt import Fit, Objective
+from ..estimation.normal_equations import Regressors, solve_ridge
+from ..records import Records
 
 _BATCH = 2_000_000  # numbers held at a time for candidates' responses
 _SEPARATION = 0.5  # pseudo-hyperbolic distance between the poles proposed
@@ -21,7 +21,7 @@ _SEPARATION = 0.5  # pseudo-hyperbolic distance between the poles proposed
 class Candidates:
     """A fixed spread of poles, ranked by how much of a model's misfit each would explain."""
 
-    def __init__(self, data: Observations, region: PoleRegion) -> None:
+    def __init__(self, data: Records, region: PoleRegion) -> None:
         self._data = data
         # Long chunks resolve slow and sharp modes that an even grid misses.
         rates = 0.25 * 0.5 ** np.arange(max(np.log2(data.longest / 2), 1))
@@ -109,7 +109,7 @@ class Truncations:
     pairs into real poles as needed, and it is stable, because the state matrix is a contraction.
     """
 
-    def __init__(self, data: Observations, fit: Fit) -> None:
+    def __init__(self, data: Records, fit: Fit) -> None:
         regressors = Regressors.build(fit.modes, data)
         gains = fit.gains(data.n_inputs)
         moments = state_moments(fit.modes, gains, regressors.forced_products(gains.size))

@@ -4,25 +4,25 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from .consistency import Tolerance, centre, reach_consistency
-from .ladder import Ladder
-from .likelihood import akaike_price, maximise_likelihood, measure_noise
-from .observations import Observations
-from .settings import Settings
-from .sliding import Fit, Objective
+from ..estimation.consistency import Tolerance, centre, reach_consistency
+from ..estimation.levenberg_marquardt import Fit, Objective
+from ..estimation.likelihood import aic_penalty, maximise_likelihood, measure_noise
+from ..records import Records
+from ..settings import Settings
+from .order_path import OrderPath
 
 _WORTHWHILE = 0.03  # nats a reading, about 3% of the noise
 _NEARLY = 1.25
 _MANY_CHUNKS = 32
 
 
-class LeastOrder(Ladder):
+class LeastOrder(OrderPath):
     """Stops at the first consistent order, or when further orders only fit noise."""
 
-    def __init__(self, data: Observations, settings: Settings, spare: int, patience: int) -> None:
-        super().__init__(data, settings, spare, patience)
+    def __init__(self, data: Records, settings: Settings, n_trimmed: int, patience: int) -> None:
+        super().__init__(data, settings, n_trimmed, patience)
         assert settings.epsilon is not None
-        self._tolerance = Tolerance.of(data, settings.epsilon, spare)
+        self._tolerance = Tolerance.of(data, settings.epsilon, n_trimmed)
         self._objectives: dict[int, Objective] = {}
         self._consistent: dict[int, Fit] = {}
         self._scores: dict[float, tuple[float, float]] = {}
@@ -30,17 +30,19 @@ class LeastOrder(Ladder):
     def objective(self, order: int) -> Objective:
         if order not in self._objectives:
             objective = self._tolerance.objective(self.data, self.settings.region)
-            lower = [n for n in self.rungs if 0 < n < order]
+            lower = [n for n in self.fits if 0 < n < order]
             if lower and self.data.n_chunks >= _MANY_CHUNKS:
                 # With a free state in each chunk, any pole at all would beat a weak true one.
-                fit = self.rungs[max(lower)]
-                learnt = maximise_likelihood(self.data, self.settings.region, fit, self.spare)[0]
+                fit = self.fits[max(lower)]
+                learnt = maximise_likelihood(self.data, self.settings.region, fit, self.n_trimmed)[
+                    0
+                ]
                 objective = replace(objective, state_ridge=learnt.state_ridge)
             self._objectives[order] = objective
         return self._objectives[order]
 
     def consider(self, fit: Fit) -> bool:
-        leader = self.rungs.get(fit.order)
+        leader = self.fits.get(fit.order)
         super().consider(fit)
         if leader is not None:
             repeat = abs(fit.cost - leader.cost) < 0.02 * leader.cost
@@ -54,12 +56,12 @@ class LeastOrder(Ladder):
     def exhausted(self) -> bool:
         if self._consistent:
             return True
-        if max(self.rungs) - min(self.rungs) < self.patience:
+        if max(self.fits) - min(self.fits) < self.patience:
             return False
         useful = self._last_useful()
         # Bounded noise cannot have a deviation above its bound; short of that, keep trying.
-        hopeless = self._score(useful)[0] > self._tolerance.unit or min(self.rungs) > 0
-        return max(self.rungs) >= useful.order + self.patience * (1 if hopeless else 2)
+        hopeless = self._score(useful)[0] > self._tolerance.unit or min(self.fits) > 0
+        return max(self.fits) >= useful.order + self.patience * (1 if hopeless else 2)
 
     def outclassed_by(self, rich: Fit) -> bool:
         return not self._consistent and self._improves(rich, self._last_useful())
@@ -71,19 +73,21 @@ class LeastOrder(Ladder):
     def choice(self) -> Fit:
         if self._consistent:
             return self._consistent[min(self._consistent)]
-        least = min(fit.cost for fit in self.rungs.values())
-        return self.rungs[min(n for n, fit in self.rungs.items() if fit.cost <= _NEARLY * least)]
+        least = min(fit.cost for fit in self.fits.values())
+        return self.fits[min(n for n, fit in self.fits.items() if fit.cost <= _NEARLY * least)]
 
     def finish(self) -> Fit:
         if self._consistent:
             return centre(self.data, self.settings.region, self.choice(), self._tolerance)
-        return maximise_likelihood(self.data, self.settings.region, self.choice(), self.spare)[1]
+        return maximise_likelihood(self.data, self.settings.region, self.choice(), self.n_trimmed)[
+            1
+        ]
 
     def _last_useful(self) -> Fit:
-        useful = self.rungs[min(self.rungs)]
-        for order in sorted(self.rungs):
-            if self._improves(self.rungs[order], useful):
-                useful = self.rungs[order]
+        useful = self.fits[min(self.fits)]
+        for order in sorted(self.fits):
+            if self._improves(self.fits[order], useful):
+                useful = self.fits[order]
         return useful
 
     def _improves(self, fit: Fit, other: Fit) -> bool:
@@ -92,6 +96,6 @@ class LeastOrder(Ladder):
     def _score(self, fit: Fit) -> tuple[float, float]:
         """The noise deviation that `fit` implies, and its Akaike criterion."""
         if fit.cost not in self._scores:
-            noise, nats = measure_noise(self.data, fit.output, self.spare)
-            self._scores[fit.cost] = noise, nats + akaike_price(self.data, fit)
+            noise, nats = measure_noise(self.data, fit.output, self.n_trimmed)
+            self._scores[fit.cost] = noise, nats + aic_penalty(self.data, fit)
         return self._scores[fit.cost]

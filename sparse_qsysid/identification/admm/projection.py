@@ -8,10 +8,10 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 from scipy.optimize import nnls
 
-from .._support import Array
+from ..._support import Array
 from .atoms import Atoms
 
-_ZERO = 1e-60  # the bound of a pole that is switched off; never 0, to spare a division
+_ZERO = 1e-60  # the bound of a pole that is switched off; never 0, to n_trimmed a division
 _MAX_STEPS = 1000
 _NEW_CONSTRAINTS = 10
 _MAX_GUESSES = 12

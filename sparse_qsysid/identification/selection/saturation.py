@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from .likelihood import measure_noise
-from .losses import bound_met
-from .observations import Observations
+from ..estimation.levenberg_marquardt import Fit
+from ..estimation.likelihood import measure_noise
+from ..estimation.losses import bound_met
+from ..records import Records
+from ..settings import Settings, trimmed_count
 from .search import refit
-from .settings import Settings, spare_readings
-from .sliding import Fit
 
 _MANY_EXCURSIONS = 4
 _NO_WORSE = 1.25  # in noise deviation
 
 
 def close_unsaturated(
-    data: Observations, fit: Fit, step: float, settings: Settings
-) -> tuple[Observations, Fit, list[bool]]:
+    data: Records, fit: Fit, step: float, settings: Settings
+) -> tuple[Records, Fit, list[bool]]:
     """Close each open end cell that the model can do without; also say which of the two stay.
 
     An open cell is free to hold any output, so a record that starts on a plateau at its lowest
@@ -33,11 +33,11 @@ def close_unsaturated(
     return data, fit, saturated
 
 
-def _within(closed: Observations, data: Observations, fit: Fit, settings: Settings) -> Fit | None:
+def _within(closed: Records, data: Records, fit: Fit, settings: Settings) -> Fit | None:
     """A model that explains `closed` about as well as `fit` explains `data`, if one is near."""
-    spare = spare_readings(settings.outlier_fraction, data.n_readings)
+    n_trimmed = trimmed_count(settings.outlier_fraction, data.n_readings)
     before = data.distance(fit.output)
-    bound = max(bound_met(before, spare), settings.epsilon or 0.0)
+    bound = max(bound_met(before, n_trimmed), settings.epsilon or 0.0)
     beyond = (closed.distance(fit.output) > np.maximum(before, bound))[data.seen]
     excursions = np.count_nonzero(np.diff(beyond, prepend=False) & beyond)
     if not excursions:
@@ -46,7 +46,7 @@ def _within(closed: Observations, data: Observations, fit: Fit, settings: Settin
     if not settings.refine or (data.is_long and excursions >= _MANY_EXCURSIONS):
         return None
     trial = refit(closed, fit, settings)
-    if bound == settings.epsilon and bound_met(closed.distance(trial.output), spare) > bound:
+    if bound == settings.epsilon and bound_met(closed.distance(trial.output), n_trimmed) > bound:
         return None
-    noise = measure_noise(closed, trial.output, spare)[0]
-    return trial if noise <= _NO_WORSE * measure_noise(data, fit.output, spare)[0] else None
+    noise = measure_noise(closed, trial.output, n_trimmed)[0]
+    return trial if noise <= _NO_WORSE * measure_noise(data, fit.output, n_trimmed)[0] else None

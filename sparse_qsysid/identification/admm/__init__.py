@@ -1,0 +1,1 @@
+"""The method of Sleem and Lagoa: sparse poles on a grid."""

@@ -1,0 +1,1 @@
+"""Which structure: order, delay, disturbance and feedback."""
