@@ -1,143 +1,165 @@
-"""From runs in the user's units to a model in those units, and what that model meets."""
+"""From readings in the user's units to a model in those units, and what that model meets."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from ._prediction import Runs, initial_states, simulate
+from ._parts import Parts
+from ._prediction import Evidence, gather, plant_fit, suspects_among
 from ._support import Array
+from ._threads import single_threaded_blas
 from .chunks import Chunks
 from .identification.admm.grid import check_grid_size
 from .identification.admm.iteration import GridRun
-from .identification.estimation.likelihood import measure_noise
 from .identification.estimation.losses import bound_met
+from .identification.posterior import Posterior
+from .identification.reconstruction import Smoother
 from .identification.records import Records
-from .identification.scaling import Scaling
-from .identification.selection.diagnosis import ambiguities
-from .identification.selection.saturation import close_unsaturated
+from .identification.scaling import OUTPUT_RMS, Scaling
+from .identification.selection.candidate import Candidate
+from .identification.selection.diagnosis import Doubt, Names, diagnose, worse_than_the_mean
 from .identification.selection.search import identify
-from .identification.settings import Settings, trimmed_count
-from .model import LinearModel
-from .quantizer import Quantizer
+from .identification.selection.solution import Solution
+from .identification.settings import Settings, trimmed_counts
+from .model import LinearModel, parts_of, with_parts
+from .quantizer import Quantizer, finest_spacing, may_saturate, with_saturation
 
 _ROUNDING = 1e-9  # of the output's size: what "within epsilon" forgives
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A fitted model, with all else measured by simulating it."""
+    """A fitted model, with all else measured by running it as `predict` does."""
 
     model: LinearModel
     states: Array
-    outliers: list[Array]  # a mask for each run
-    bound_met: float
-    consistent: bool
+    outliers: Array  # (outputs, samples) over the runs
+    bounds_met: Array
+    consistent: Array
     run: GridRun
-    ambiguities: list[str]
+    doubts: list[str]
 
 
 def fit_model(
     chunks: Chunks,
-    readings: Sequence[Array],
-    quantizer: Quantizer,
+    readings: Array,
+    given: Sequence[Quantizer | None],
     settings: Settings,
-    *,
-    delay: int,
-    intercept: bool,
+    names: Names,
 ) -> Outcome:
     """Identify a model. `settings.epsilon` is in the user's units here."""
-    epsilon = settings.epsilon
-    data, scaling = _scaled(
-        Runs.of(chunks, readings, quantizer), quantizer, settings, delay, intercept
-    )
+    epsilon, shares = settings.epsilon, (settings.outlier_fraction,) * len(readings)
+    suspects = suspects_among(chunks, readings, shares)
+    sensors = [
+        sensor or Quantizer.infer(row[~wild])
+        for sensor, row, wild in zip(given, readings, suspects, strict=True)
+    ]
+    sensors = [with_saturation(x, False, False) if may_saturate(x) else x for x in sensors]
+    data, scaling = _scaled(gather(chunks, readings, sensors, suspects), sensors, settings, names)
     unit = scaling.output_unit
     if epsilon is not None:
-        settings = replace(settings, epsilon=max(epsilon / unit, _ROUNDING / 2))
-    names = chunks.names or [str(column) for column in range(data.n_inputs)]
-    doubts = [*ambiguities(data, names)]
-    # The matrices are small or thin: more threads only wait for each other.
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        fit, run = identify(data, settings)
-        if quantizer._may_saturate and quantizer.step:
-            data, fit, ends = close_unsaturated(data, fit, quantizer.step / unit, settings)
-            quantizer = quantizer._with(_saturates=tuple(ends))
-        noise = measure_noise(
-            data, fit.output, trimmed_count(settings.outlier_fraction, data.n_readings)
-        )[0]
-        gains, direct, offset = scaling.system(data, fit)
-        mean, spread = scaling.state_prior(data, fit, noise)
-        model = LinearModel(
-            _modes=fit.modes,
-            _gains=gains,
-            _direct=direct,
-            intercept=offset,
-            delay=delay,
-            _quantizer=quantizer,
-            _epsilon=epsilon or 0.0,
-            _noise_std=noise * unit,
-            _outlier_fraction=settings.outlier_fraction,
-            _state_mean=mean,
-            _state_spread=spread,
+        settings = replace(settings, epsilon=np.maximum(epsilon / unit, _ROUNDING / 2))
+    with single_threaded_blas():
+        solution = identify(data, suspects, [may_saturate(x) for x in sensors], settings)
+        del data
+        for j, ends in enumerate(solution.saturated):
+            sensors[j] = with_saturation(sensors[j], *ends) if any(ends) else sensors[j]
+        doubts = [*diagnose(solution, names)]
+        model = _model(solution, scaling, sensors, settings, epsilon, doubts)
+        run, feedback = solution.run, solution.feedback
+        del solution
+
+        settings.progress.note("checking the model on every reading")
+        evidence, smoother = gather(chunks, readings, sensors, suspects), parts_of(model).smoother
+        found = smoother(evidence.records, suspects, agree=epsilon is not None)
+        distance = evidence.records.distance(found.output)
+        counts = trimmed_counts(settings.outlier_fraction or 0.0, evidence.records)
+        counts = np.maximum(counts - found.wild.sum(axis=1), 0)
+        met = np.maximum(bound_met(np.where(found.wild, 0, distance), counts), 0)
+        if epsilon is None:
+            epsilon, smoother = met, replace(smoother, epsilons=tuple(met.ravel().tolist()))
+        limit = epsilon + _ROUNDING * unit + 1e-14 * np.abs(smoother.system.intercept[:, None])
+        outliers = distance > np.maximum(limit, met)
+        model = with_parts(
+            model, smoother=smoother, n_outliers=tuple(outliers.sum(axis=1).tolist())
         )
-        # From here on, only what `predict` will compute counts.
-        runs = Runs.of(chunks, readings, quantizer)
-        states = initial_states(model, runs, agree=epsilon is not None)
-    distances = runs.distances(simulate(model, runs.inputs, states))
-    n_trimmed = trimmed_count(settings.outlier_fraction, runs.n_readings)
-    met = max(bound_met(np.concatenate(distances), n_trimmed), 0.0)
-    if epsilon is None:
-        model = replace(model, _epsilon=met)
-    limit = model._epsilon + _ROUNDING * unit + 1e-14 * abs(offset)
-    outliers = [distance > max(limit, met) for distance in distances]
-    return Outcome(model, states, outliers, met, bool(met <= limit), run, doubts)
+        if not doubts and model.disturbance is not None:  # else the fit is the best there is
+            doubts += worse_than_the_mean(plant_fit(model, evidence, outliers)[1], feedback, names)
+        system = smoother.system
+        states = system.realization_states(system.deviations(evidence.records), *found[:2])
+    messages = [doubt.message for doubt in doubts]
+    return Outcome(model, states, outliers, met[:, 0], (met <= limit)[:, 0], run, messages)
 
 
 def _scaled(
-    runs: Runs, quantizer: Quantizer, settings: Settings, delay: int, intercept: bool
+    evidence: Evidence, sensors: list[Quantizer], settings: Settings, names: Names
 ) -> tuple[Records, Scaling]:
-    runs = _without_dead_time(runs, delay)
-    if not runs.inputs:
+    data = replace(evidence.records, intercept=settings.intercept, integrator=settings.integrator)
+    clean = data.without(evidence.suspects)
+    counts = (clean.aligned(settings.timings) if settings.timings else clean).counts
+    if not counts.all():
+        which = f" of {names.outputs[counts.argmin()]}" * (len(counts) > 1)
         raise ValueError(
-            "y has no readings to fit: every one is missing, has a missing input, or comes before "
-            "the delay lets an input act. Pass some readings."
+            f"y has no readings{which} to fit: every one is missing, has a missing input, or comes "
+            "before the delay lets an input act. Pass some readings."
         )
     if not settings.refine:
-        size = sum(map(len, runs.inputs)), len(runs.inputs), runs.inputs[0].shape[1]
-        check_grid_size(*size, settings.grid_size)
-    scaling = Scaling.of(
-        *map(np.concatenate, (runs.inputs, runs.lower, runs.upper)),
-        intercept=intercept,
-        fallback=_nominal_size(quantizer, settings.epsilon),
-    )
-    scaled = scaling.inputs(runs.inputs), scaling.outputs(runs.lower), scaling.outputs(runs.upper)
-    return Records.pack(*scaled, direct=delay == 0, intercept=intercept), scaling
+        sizes = data.n_samples * data.n_outputs, data.n_chunks * data.n_outputs
+        check_grid_size(*sizes, data.n_inputs, settings.grid_size)
+    bounds = np.zeros(len(sensors)) if settings.epsilon is None else settings.epsilon.ravel()
+    fallbacks = [_nominal_size(*pair) for pair in zip(sensors, bounds, strict=True)]
+    scaling = Scaling.of(clean.with_readings(), fallbacks)
+    return scaling.apply(data), scaling
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def _without_dead_time(runs: Runs, delay: int) -> Runs:
-    """Line readings up with their inputs, and leave out the runs that then have no reading."""
-    lag = max(delay - 1, 0)
-    aligned = Runs([], [], [])
-    for inputs, lower, upper in zip(runs.inputs, runs.lower, runs.upper, strict=True):
-        if (np.isfinite(lower[lag:]) | np.isfinite(upper[lag:])).any():
-            aligned.inputs.append(inputs[: len(inputs) - lag])
-            aligned.lower.append(lower[lag:])
-            aligned.upper.append(upper[lag:])
-    return aligned
-
-
-def _nominal_size(quantizer: Quantizer, epsilon: float | None) -> float:
+def _nominal_size(sensor: Quantizer, epsilon: float) -> float:
     """A size for an output that shows none, having crossed one threshold at most."""
     if epsilon:
         return 7 * epsilon  # as in the paper's experiment
-    levels = quantizer.levels
-    return quantizer.step or (1.0 if levels is None else float(np.diff(levels).min()) / 2)
+    return sensor.step or (finest_spacing(sensor) or 2.0) / 2
+
+
+def _model(
+    solution: Solution,
+    scaling: Scaling,
+    sensors: list[Quantizer],
+    settings: Settings,
+    epsilon: Array | None,
+    doubts: list[Doubt],
+) -> LinearModel:
+    best = solution.best
+    if epsilon is None:
+        scaling = replace(scaling, output_unit=scaling.output_unit * _shrinkage(best))
+    system = scaling.system(best.fit.dynamics, best.fit.gains, best.fit.static, best.timings)
+    least_noise = min(noise.white for noise in best.noises)
+    prior, state_size = scaling.state_prior(best.data, best.fit, system, least_noise)
+    units = scaling.output_unit.ravel().tolist()
+    noises = (
+        replace(x, floor=0.0).scaled(unit) for x, unit in zip(best.noises, units, strict=True)
+    )
+    bounds = np.zeros(len(sensors)) if epsilon is None else epsilon.ravel()
+    shares = (settings.outlier_fraction,) * len(sensors)
+    smoother, posterior = (
+        Smoother(system, prior, tuple(noises), tuple(bounds.tolist()), shares),
+        None,
+    )
+    if solution.plausible:
+        undetermined = np.zeros(system.direct.shape, dtype=bool)
+        for doubt in doubts:
+            undetermined[doubt.gains] = True
+        weights = np.array([weight for weight, _ in solution.plausible])
+        components = tuple(component for _, component in solution.plausible)
+        posterior = Posterior(
+            components, weights, scaling, settings.region, state_size, undetermined
+        )
+    return LinearModel(Parts(smoother, tuple(sensors), posterior))
+
+
+def _shrinkage(best: Candidate) -> Array:
+    """Where any multiple of a model is as good, take the one that is the size of the readings."""
+    data = best.data
+    size = np.sqrt((best.fit.output**2).sum(axis=1, where=data.seen) / np.maximum(data.counts, 1))
+    return np.where(data.hides_gain, OUTPUT_RMS / np.maximum(size, OUTPUT_RMS), 1.0)[:, None]

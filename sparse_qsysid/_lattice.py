@@ -10,7 +10,7 @@ from ._support import Array
 
 _MAX_SCATTER = 0.2  # of a step: how far printing may have moved a level
 _CHANCE = 1e-5  # a lattice counts if unrelated numbers would fit one this rarely
-_MAX_LEVELS = 2**26
+_MAX_LEVELS = 2**26  # finer than this, a reading is as good as exact
 
 
 def printed_resolution(values: Array) -> float:

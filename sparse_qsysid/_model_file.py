@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 from pathlib import Path
 from typing import Any
 
-from ._support import PathLike, atomic_path
+from ._files import output_file
+from ._support import PathLike
 
-FORMAT, VERSION = "sparse-qsysid model", 1
+FORMAT, VERSION = "sparse-qsysid model", 2
 
 
 def write(path: PathLike, content: dict[str, Any]) -> None:
     document = {"format": FORMAT, "version": VERSION, "model": content, "sha256": _digest(content)}
     text = json.dumps(document, indent=1, allow_nan=False)
-    with atomic_path(path) as scratch:
-        scratch.write_text(text + "\n", encoding="ascii")
+    text = re.sub(r"\[\n[^][{}\"]*\]", lambda row: " ".join(row[0].split()), text)  # a line a row
+    with output_file(path) as file:
+        file.write(text.encode("ascii") + b"\n")
 
 
 def read(path: PathLike) -> tuple[int, dict[str, Any]]:

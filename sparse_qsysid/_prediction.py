@@ -2,117 +2,146 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._support import Array
-from .basis import filter_bank, impulse
 from .chunks import Chunks
-from .identification.estimation.states import estimate_states
-from .identification.settings import trimmed_count
-from .model import LinearModel
-from .quantizer import Quantizer
+from .identification.outliers import screen
+from .identification.reconstruction import from_start, stationary_variances
+from .identification.records import Records
+from .model import LinearModel, parts_of
+from .quantizer import Quantizer, check_levels, rejects
+
+_DRAWS = 40  # of the model, for its part of a deviation; that part is then known to about 10%
 
 
-@dataclass(frozen=True)
-class Runs:
-    """Stretches of known input, with the cell of each reading."""
+class Evidence(NamedTuple):
+    """Data in the user's units, over the samples whose inputs are known."""
 
-    inputs: list[Array]
-    lower: list[Array]
-    upper: list[Array]
-
-    @classmethod
-    def of(cls, chunks: Chunks, readings: Sequence[Array], quantizer: Quantizer) -> Runs:
-        # All at once, since what an inferred sensor leaves open depends on all the readings.
-        lower, upper = map(chunks.unstack, quantizer.cells(np.concatenate(readings)))
-        return cls(chunks.cut(chunks.arrays), chunks.cut(lower), chunks.cut(upper))
-
-    @property
-    def n_readings(self) -> int:
-        cells = zip(self.lower, self.upper, strict=True)
-        return sum(int(np.sum(np.isfinite(lower) | np.isfinite(upper))) for lower, upper in cells)
-
-    def distances(self, outputs: Sequence[Array]) -> list[Array]:
-        """How far each output lies outside its cell; negative inside."""
-        cells = zip(outputs, self.lower, self.upper, strict=True)
-        return [np.maximum(lower - output, output - upper) for output, lower, upper in cells]
+    records: Records
+    readings: Array  # (outputs, samples), with NaN for a missing one
+    suspects: Array  # mask of those that are wild whatever the plant
 
 
 def read_readings(
-    chunks: Chunks, name: str, values: object, quantizer: Quantizer | None
-) -> list[Array]:
-    """Readings as one array for each chunk, checked against the sensor."""
-    readings = chunks.align(name, values)
-    if quantizer is not None and quantizer._rejects(np.concatenate(readings)).any():
-        for number, chunk in enumerate(readings):
-            quantizer._check_levels(chunk, chunks.label(name, number))
+    chunks: Chunks, name: str, values: Any, quantizers: Sequence[Quantizer | None] | None
+) -> Array:
+    """Readings as (outputs, samples) over the runs, checked against the sensors if there are any."""
+    arrays = chunks.align(name, values)
+    if quantizers is not None and arrays[0].shape[1] != len(quantizers):
+        raise ValueError(
+            f"{name} has {arrays[0].shape[1]} column(s), but the model has {len(quantizers)} "
+            "output(s). Pass a column for each, with NaN for an output that was not read."
+        )
+    check_sensors(chunks, name, arrays, quantizers or ())
+    return chunks.in_runs(arrays)
+
+
+def check_sensors(
+    chunks: Chunks, name: str, arrays: list[Array], quantizers: Sequence[Quantizer | None]
+) -> None:
+    for j, sensor in enumerate(quantizers):
+        if sensor and rejects(sensor, np.concatenate([x[:, j] for x in arrays])).any():
+            for number, chunk in enumerate(arrays):
+                label = chunks.label(name, number) + f" column {j}," * (len(quantizers) > 1)
+                check_levels(sensor, chunk[:, j], label)
+
+
+def model_readings(model: LinearModel, chunks: Chunks, name: str, values: Any) -> Array:
+    """`read_readings` for a fitted model, whose outputs may have names."""
+    readings = read_readings(chunks, name, values, parts_of(model).quantizers)
+    names = chunks.names_of(values)
+    if model.n_outputs > 1 and names and model.output_names and names != model.output_names:
+        raise ValueError(
+            f"{name} has the columns {list(names)}, but the model's outputs are "
+            f"{list(model.output_names)}. Pass those, in that order."
+        )
     return readings
 
 
-def simulate(
-    model: LinearModel, inputs: Sequence[Array], states: Array | None = None
-) -> list[Array]:
-    """The output of each run, from rest if no states are given."""
-    if states is None:
-        states = np.zeros((len(inputs), model.order + model._lag))
-    by_length = defaultdict(list)
-    outputs: dict[int, Array] = {}
-    for number, run in enumerate(inputs):
-        by_length[len(run)].append(number)
-    for numbers in by_length.values():
-        batch = model._respond(np.stack([inputs[n] for n in numbers]), states[numbers])
-        outputs.update(zip(numbers, batch, strict=True))
-    return [outputs[number] for number in range(len(inputs))]
+def suspects_among(chunks: Chunks, readings: Array, shares: Sequence[float | None]) -> Array:
+    """For the outputs whose share of wild readings is not stated."""
+    suspects = np.zeros(readings.shape, dtype=bool)
+    for j, share in enumerate(shares):
+        if share is None and chunks.runs:
+            suspects[j] = screen(np.concatenate(chunks.runs), readings[j])
+    return suspects
 
 
-def initial_states(model: LinearModel, runs: Runs, *, agree: bool) -> Array:
-    """Each run's state, in the coordinates of `model.state_space`.
+def gather(
+    chunks: Chunks, readings: Array, quantizers: Sequence[Quantizer], suspects: Array
+) -> Evidence:
+    """Each reading's cell. A suspect stays a point, so that it cannot change an inferred sensor."""
+    lower, upper = np.empty(readings.shape), np.empty(readings.shape)
+    for j, sensor in enumerate(quantizers):
+        lower[j], upper[j] = sensor.cells(np.where(suspects[j], np.nan, readings[j]))
+    lower[suspects] = upper[suspects] = readings[suspects]
+    runs = chunks.runs or [np.zeros((0, chunks.arrays[0].shape[1]))]
+    return Evidence(Records.join(runs, lower, upper), readings, suspects)
 
-    Without `agree`, the model's noise bound plays no part.
+
+def evidence_for(model: LinearModel, chunks: Chunks, readings: Array) -> Evidence:
+    parts = parts_of(model)
+    suspects = suspects_among(chunks, readings, parts.smoother.outlier_fractions)
+    return gather(chunks, readings, parts.quantizers, suspects)
+
+
+def predict(
+    model: LinearModel, chunks: Chunks, readings: Array | None, steady: bool, with_std: bool
+) -> tuple[Array, Array | None]:
+    """The outputs (outputs, samples) over the runs, and perhaps their deviations."""
+    draws = model.sample(_DRAWS, random_state=0) if with_std else []
+    smoother, others = parts_of(model).smoother, [parts_of(draw).smoother for draw in draws]
+    if not chunks.runs:
+        nothing = np.zeros((model.n_outputs, 0))
+        return nothing, nothing if with_std else None
+    if readings is None:
+        cells = np.zeros((0, sum(map(len, chunks.runs))))
+        data = Records.join(chunks.runs, cells, cells)
+        output = from_start(smoother.system, data, steady)
+        variance = stationary_variances(smoother.noises) + np.zeros(output.shape)
+        alternatives = (from_start(other.system, data, steady) for other in others)
+    else:
+        data, _, suspects = evidence_for(model, chunks, readings)
+        found = smoother(data, suspects, agree=True, steady=steady, with_variance=with_std)
+        output, variance = found.output, found.variance
+        alternatives = (
+            replace(other, outlier_fractions=tuple(x or 0.0 for x in other.outlier_fractions))(
+                data.without(found.wild), np.zeros_like(suspects), steady=steady
+            ).output
+            for other in others
+        )
+    if variance is None or not with_std:
+        return output, None
+    for alternative in alternatives:
+        variance += (alternative - output) ** 2 / _DRAWS
+    return output, np.sqrt(variance)
+
+
+def plant_fit(
+    model: LinearModel, evidence: Evidence, wild: Array
+) -> tuple[Array, list[float | None]]:
+    """The plant alone from its best initial states, and for each output its fit in percent.
+
+    That is over the readings kept, with the output of a saturated one stopped at that reading.
     """
-    rest = np.append(model._state_mean, np.zeros(model._lag))
-    states = np.tile(rest, (len(runs.inputs), 1))
-    if model.order and len(states):
-        guesses = simulate(model, runs.inputs, states)
-        states[:, : model.order] += _corrections(model, runs, guesses, agree)
-    if model._lag:
-        for state, lower, upper in zip(states, runs.lower, runs.upper, strict=True):
-            state[model.order :] = _delay_line(model, state, lower, upper)
-    return states
+    data, readings, _ = evidence
+    smoother = parts_of(model).smoother.plant_alone()
+    plant = smoother(data.without(wild), np.zeros_like(wild)).plant
+    clipped = np.where(np.isinf(data.upper), np.minimum(plant, readings), plant)
+    clipped = np.where(np.isinf(data.lower), np.maximum(clipped, readings), clipped)
+    rows = zip(readings, clipped, data.seen & ~wild, strict=True)
+    return plant, [fit_percent(values[kept], output[kept]) for values, output, kept in rows]
 
 
-def _corrections(model: LinearModel, runs: Runs, guesses: list[Array], agree: bool) -> Array:
-    """What the readings add to the mean state, whose outputs are `guesses`."""
-    noise = model._noise_std
-    # The cells left for the free response, in units of the noise. One more, a missing reading,
-    # keeps a run no longer than the delay from being empty.
-    lower, upper = (
-        [
-            np.append((x - guess)[model._lag :] / noise, end)
-            for x, guess in zip(edges, guesses, strict=True)
-        ]
-        for edges, end in ((runs.lower, -np.inf), (runs.upper, np.inf))
+def fit_percent(readings: Array, output: Array) -> float | None:
+    """``100 * (1 - |z - yhat| / |z - mean z|)``, or None for constant readings."""
+    if not len(readings) or not np.ptp(readings):
+        return None
+    return float(
+        100 * (1 - np.linalg.norm(readings - output) / np.linalg.norm(readings - readings.mean()))
     )
-    responses = filter_bank(model._modes, impulse(max(map(len, lower))))
-    deviations = estimate_states(
-        model._state_spread.T @ responses / noise,
-        lower,
-        upper,
-        robust=model._outlier_fraction > 0,
-        bound=model._epsilon / noise if agree else None,
-        n_trimmed=trimmed_count(model._outlier_fraction, runs.n_readings),
-    )
-    return deviations @ model._state_spread.T
-
-
-def _delay_line(model: LinearModel, state: Array, lower: Array, upper: Array) -> Array:
-    """The first outputs came from earlier inputs, so only their own readings tell of them."""
-    lag = model._lag
-    level = model.simulate(np.zeros((lag + 1, model.n_inputs)), state)[-1]
-    waiting = np.full(lag, level)
-    waiting[: len(lower)] = np.clip(level, lower[:lag], upper[:lag])
-    return waiting[::-1] - model.intercept

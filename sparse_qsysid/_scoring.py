@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._prediction import Runs, initial_states, read_readings, simulate
+from ._arrays import as_numbers
+from ._prediction import evidence_for, model_readings, suspects_among
 from ._support import Array
-from .chunks import Chunks, as_numbers
-from .model import LinearModel
+from .chunks import Chunks
+from .model import LinearModel, parts_of
+from .quantizer import admitting, as_levels
 
 WARMUP = 0.25
 
 
 class Forecast(NamedTuple):
-    """The readings to score, and what the model says that they should be."""
+    """One output's readings to score, and what the model says that they should be."""
 
     readings: Array
     predicted: Array
@@ -24,32 +26,33 @@ class Forecast(NamedTuple):
 
 def forecast(
     model: LinearModel, chunks: Chunks, y: Any, sample_weight: Any, warmup: float
-) -> Forecast:
-    """Estimate each run's state from its first `warmup` share, and predict the rest."""
-    quantizer = model._quantizer
-    readings = read_readings(chunks, "y", y, quantizer)
-    late = chunks.join(
-        [np.arange(len(run)) >= int(warmup * len(run)) for run in chunks.cut(readings)], fill=False
-    )
-    early = [np.where(mask, np.nan, chunk) for mask, chunk in zip(late, readings, strict=True)]
-    runs = Runs.of(chunks, early, quantizer)
-    outputs = chunks.join(simulate(model, runs.inputs, initial_states(model, runs, agree=False)))
-    values = np.concatenate(readings)
-    scored = np.concatenate(late) & ~np.isnan(values)
+) -> list[Forecast]:
+    """Estimate each run's state from its first `warmup` share, and predict the rest.
+
+    An output with nothing to score is left out, and so are error codes that `fit` would find.
+    """
+    parts, readings = parts_of(model), model_readings(model, chunks, "y", y)
+    late = np.concatenate([np.arange(len(u)) >= int(warmup * len(u)) for u in chunks.runs] or [[]])
+    suspects = suspects_among(chunks, readings, parts.smoother.outlier_fractions)
+    scored = (late > 0) & ~np.isnan(readings) & ~suspects
     if not scored.any():
         raise ValueError(
             f"y has no readings to score after the first {warmup:.0%} of each chunk, which only "
             "estimates the state. Pass longer chunks."
         )
-    quantizer = quantizer._admitting(values)
-    weights = (
-        None
-        if sample_weight is None
-        else check_weights(spread_weights(chunks, sample_weight)[scored])
-    )
-    return Forecast(
-        quantizer._as_levels(values)[scored], quantizer(np.concatenate(outputs)[scored]), weights
-    )
+    early = evidence_for(model, chunks, np.where(late, np.nan, readings))
+    outputs, forecasts = parts.smoother(early.records, early.suspects).output, []
+    weights = None
+    if sample_weight is not None:
+        weights = chunks.in_runs(spread_weights(chunks, sample_weight, model.n_outputs))
+    for j, (sensor, rows) in enumerate(zip(parts.quantizers, scored, strict=True)):
+        if rows.any():
+            sensor = admitting(sensor, readings[j, ~suspects[j]])
+            own = None if weights is None else check_weights(weights[j, rows])
+            forecasts.append(
+                Forecast(as_levels(sensor, readings[j])[rows], sensor(outputs[j, rows]), own)
+            )
+    return forecasts
 
 
 def explained_share(readings: Array, predicted: Array, weights: Array | None) -> float:
@@ -67,8 +70,8 @@ def check_weights(weights: Array) -> Array:
     return weights
 
 
-def spread_weights(chunks: Chunks, sample_weight: Any) -> Array:
-    """A weight for every sample, from weights by sample or by chunk."""
+def spread_weights(chunks: Chunks, sample_weight: Any, n_outputs: int) -> list[Array]:
+    """A weight for every reading of each chunk, from weights by reading, by sample or by chunk."""
     if (
         chunks.form != "record"
         and np.iterable(sample_weight)
@@ -77,4 +80,10 @@ def spread_weights(chunks: Chunks, sample_weight: Any) -> Array:
         values = as_numbers("sample_weight", sample_weight)
         if len(values) == len(chunks.arrays):
             sample_weight = [np.full(len(x), w) for x, w in zip(chunks.arrays, values, strict=True)]
-    return np.concatenate(chunks.align("sample_weight", sample_weight))
+    arrays = chunks.align("sample_weight", sample_weight)
+    if arrays[0].shape[1] not in (1, n_outputs):
+        raise ValueError(
+            f"sample_weight has {arrays[0].shape[1]} columns. Give it one, or {n_outputs}: one for "
+            "each output."
+        )
+    return [np.broadcast_to(x, (len(x), n_outputs)) for x in arrays]

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import datetime
 import importlib
+import math
 import numbers
 import os
-import shutil
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+import reprlib
+import threading
+import unicodedata
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -18,6 +18,9 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 PathLike: TypeAlias = str | os.PathLike[str]
+
+# `warnings.catch_warnings` swaps a global, and two threads in it at once leave the wrong one.
+WARNINGS_LOCK = threading.RLock()
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
@@ -34,14 +37,28 @@ def import_extra(module: str, extra: str) -> ModuleType:
 def check_number(name: str, value: Any, interval: str, *, whole: bool = False) -> None:
     """Raise ValueError unless `value` is a number in an interval written like "(0, 1]"."""
     low, high = map(float, interval[1:-1].split(","))
-    if not (
+    number = math.nan
+    if (
         isinstance(value, numbers.Integral if whole else numbers.Real)
-        and not isinstance(value, bool)
-        and (low <= float(value) if interval[0] == "[" else low < float(value))
-        and (float(value) <= high if interval[-1] == "]" else float(value) < high)
+        and not isinstance(value, bool | np.timedelta64)
+        and not (isinstance(value, int) and value.bit_length() > 1000)  # beyond a float
     ):
+        number = float(value)
+    above = low <= number if interval[0] == "[" else low < number
+    if not (above and (number <= high if interval[-1] == "]" else number < high)):
         kind = "an integer" if whole else "a number"
-        raise ValueError(f"{name} must be {kind} in {interval}; got {value!r}.")
+        raise ValueError(f"{name} must be {kind} in {interval}; got {reprlib.repr(value)}.")
+
+
+def as_seconds(name: str, value: Any) -> float:
+    """A positive number of seconds, from a number or a duration."""
+    if isinstance(value, datetime.timedelta):
+        value = value / datetime.timedelta(seconds=1)
+    elif isinstance(value, np.timedelta64):
+        if np.datetime_data(value.dtype)[0] not in ("generic", "M", "Y"):
+            value = float(value / np.timedelta64(1, "s"))
+    check_number(name, value, "(0, inf)")
+    return float(value)
 
 
 def frozen(values: Any, dtype: type = float) -> Array:
@@ -51,19 +68,7 @@ def frozen(values: Any, dtype: type = float) -> Array:
     return array
 
 
-@contextmanager
-def atomic_path(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch file that takes the place of `path` only if the block succeeds."""
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
-    scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
-    try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, scratch)
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
+def printable(text: str) -> str:
+    """With control characters spelled out: they would drive a terminal, or break an SVG file."""
+    hidden = ("Cc", "Cs", "Cn", "Cf", "Zl", "Zp")
+    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)

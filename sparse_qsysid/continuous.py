@@ -2,27 +2,35 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import linalg, signal
 
-from ._support import Array, frozen, import_extra
+from ._support import Array, check_number, frozen, import_extra
 
 __all__ = ["ContinuousModel"]
+
+_FAITHFUL = 1e-7  # how closely sampling an export again must give the model back
+_MAX_SWING = 1e3  # of the state between samples; beyond it, the samples agree only by cancellation
 
 
 @dataclass(frozen=True, eq=False)
 class ContinuousModel:
-    """``dx/dt = A x + B u``, ``y(t + dead_time) = C x + D u``, from `LinearModel.to_continuous`.
+    """``dx/dt = A x + B v``, ``y = C x + D v``, where v is each input late by its dead time.
+
+    Get one from `LinearModel.to_continuous`.
 
     Attributes
     ----------
     A, B, C, D : ndarray
         Real state-space matrices. The intercept is left out.
     dead_time : float
-        In seconds.
+        In seconds; the least of `dead_times`.
+    dead_times : tuple of float
+        One for each input.
     """
 
     A: Array
@@ -30,37 +38,71 @@ class ContinuousModel:
     C: Array
     D: Array
     dead_time: float
+    dead_times: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         for name in "ABCD":
             object.__setattr__(self, name, frozen(getattr(self, name)))
+        if not self.dead_times:
+            object.__setattr__(self, "dead_times", (self.dead_time,) * self.D.shape[-1])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()
 
     @property
     def poles(self) -> Array:
         """The poles, in radians a second."""
         return np.linalg.eigvals(self.A)
 
-    def to_scipy(self) -> Any:
-        """A continuous ``scipy.signal.StateSpace``. The intercept is left out."""
-        return signal.StateSpace(*self._matrices())
+    def to_scipy(self, pade_order: int = 5) -> Any:
+        """A continuous ``scipy.signal.StateSpace``. The intercept is left out.
 
-    def to_control(self) -> Any:
-        """A continuous ``control.StateSpace``. The intercept is left out."""
-        return import_extra("control", "control").ss(*self._matrices(), 0)
+        Each dead time becomes a Padé approximant with `pade_order` more states, in series.
+        """
+        return signal.StateSpace(*self._matrices(pade_order))
 
-    def _matrices(self) -> list[Array]:
-        if self.dead_time:
-            raise ValueError(
-                f"A state-space system cannot hold the dead time of {self.dead_time:g} s. "
-                "Use A, B, C and D in series with control.pade(dead_time, n), or export the "
-                "discrete model."
-            )
-        return [matrix.copy() for matrix in (self.A, self.B, self.C, self.D)]
+    def to_control(self, pade_order: int = 5) -> Any:
+        """A continuous ``control.StateSpace``; otherwise as `to_scipy`."""
+        return import_extra("control", "control").ss(*self._matrices(pade_order), 0)
+
+    def _matrices(self, pade_order: int) -> list[Array]:
+        check_number("pade_order", pade_order, "[1, 20]", whole=True)
+        delays = (_pade(seconds, int(pade_order)) for seconds in self.dead_times)
+        a, b, c, d = (linalg.block_diag(*parts) for parts in zip(*delays, strict=True))
+        matrix = np.block([[self.A, self.B @ c], [np.zeros((len(a), len(self.A))), a]])
+        return [matrix, np.vstack([self.B @ d, b]), np.hstack([self.C, self.D @ c]), self.D @ d]
 
 
-def undo_sampling(matrix: Array, gains: Array, sample_time: float) -> tuple[Array, Array]:
-    """The A and B whose zero-order hold gives the stable `matrix` and `gains`."""
-    if not len(matrix):
+def _pade(seconds: float, order: int) -> tuple[Array, Array, Array, Array]:
+    """The all-pass approximant of a delay, in Legendre coordinates, which stay well scaled."""
+    if not seconds:
+        return np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
+    # With a = tanh(s T / 2) as a continued fraction, the delay is (1 - a) / (1 + a).
+    sizes = np.sqrt(2 * np.arange(order) + 1)
+    row, column = np.indices((order, order))
+    opposite = np.where((row + column) % 2, 2 * np.sign(column - row), 0)
+    seen = sizes * (np.arange(order) % 2 != order % 2)
+    lossless = np.outer(sizes, sizes) * opposite * (np.minimum(row, column) % 2 == order % 2)
+    matrix, gain = (lossless - 2 * np.outer(seen, seen)) / seconds, 2 * seen / math.sqrt(seconds)
+    sign = (-1.0) ** order
+    return matrix, gain[:, None], -sign * gain[None], np.array([[sign]])
+
+
+def undo_sampling(matrix: Array, gains: Array, sample_time: float) -> tuple[Array, Array] | None:
+    """The A and B whose zero-order hold gives the stable `matrix` and `gains`, if any are sane."""
+    size = len(matrix)
+    if not size:
         return matrix, gains
-    rates = linalg.logm(matrix).real / sample_time
-    return rates, rates @ np.linalg.solve(matrix - np.eye(len(matrix)), gains)
+    values, _ = linalg.schur(matrix, output="complex")
+    if np.abs(values.diagonal()).min() <= 1e-12:
+        return None
+    rates = linalg.logm(matrix).real
+    held = rates @ np.linalg.solve(matrix - np.eye(size), np.eye(size))
+    if not np.abs(rates).max() < 30 * _MAX_SWING:
+        return None
+    again = linalg.expm(np.block([[rates, held], [np.zeros((size, 2 * size))]]))[:size]
+    faithful = np.abs(again - np.hstack([matrix, np.eye(size)])).max() < _FAITHFUL
+    if not faithful or np.abs(linalg.expm(rates / 2)).max() > _MAX_SWING:
+        return None
+    return rates / sample_time, held @ gains / sample_time

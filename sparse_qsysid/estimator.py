@@ -2,47 +2,47 @@
 
 from __future__ import annotations
 
-import sys
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags, check_random_state
+from sklearn.pipeline import Pipeline
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from . import _parameters, _prediction
 from ._fitting import Outcome, fit_model
-from ._prediction import Runs, initial_states, read_readings, simulate
 from ._scoring import WARMUP, explained_share, forecast
-from ._support import Array, check_number
+from ._support import Array
 from .chunks import Chunks
-from .exceptions import IdentifiabilityWarning, InconsistentDataWarning
-from .identification.settings import Settings
-from .model import LinearModel
+from .exceptions import IdentifiabilityWarning, InconsistentDataWarning, OutlierWarning
+from .identification.selection.diagnosis import Names
+from .model import LinearModel, parts_of
 from .poles import PoleRegion
 from .quantizer import Quantizer
 
 __all__ = ["QuantizedSparseSysID"]
 
-SOLVERS = ("newton", "ecos", "clarabel")
 
-
-class QuantizedSparseSysID(RegressorMixin, BaseEstimator):
+class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """The simplest stable linear system that agrees with coarse, fragmented readings.
 
-    Each reading says only that the output, plus noise no larger than `epsilon`, lay in one cell
-    of the sensor. The fit looks for the lowest order that agrees with all of them. The search is
-    local, so that order is not proven to be the least.
+    Each reading says only that the output, plus noise, lay in one cell of the sensor. By default
+    the order, dead times, disturbance, noise and wild readings are all found from the data, which
+    may be taken under feedback. A number for `epsilon`, or ``refine=False``, poses the paper's
+    problem instead: the lowest order within that bound of every reading. There, "auto" means none.
 
     Parameters
     ----------
-    quantizer : Quantizer, optional
-        The sensor. By default it is inferred from the readings.
-    epsilon : float or "auto", default="auto"
-        Bound on the noise before the sensor, in output units. With "auto", the order is chosen
-        on held-out windows, and `epsilon_` is the smallest bound that the model meets.
+    quantizer : Quantizer or list of Quantizer, optional
+        The sensor, or one for each output. By default it is inferred from the readings.
+    epsilon : float, list of float or "auto", default="auto"
+        Bound on the noise before the sensor, in output units; or one for each output. With
+        "auto", `epsilon_` is the smallest bound that the model meets.
     p : float, default=0.5
         Exponent of ADMM's sparsity penalty, in (0, 1]. 1 is the convex baseline.
     rho : float, default=20.0
@@ -58,11 +58,15 @@ class QuantizedSparseSysID(RegressorMixin, BaseEstimator):
         Where poles may lie; by default the open unit disk.
     max_order : int, default=20
         Where the search gives up. It does not bind ``refine=False``.
-    delay : int, default=0
-        Samples before the input can act. 0 allows a direct term.
+    delay : int, list of int or "auto", default="auto"
+        Samples before the input can act, or one number for each input. 0 allows a direct term.
+    disturbance : int or "auto", default="auto"
+        The order of an autoregressive disturbance at each output; 0 is none.
+    integrator : bool, default=False
+        Add a pole at exactly 1, and find the input at which the output holds still.
     fit_intercept : bool, default=True
         Fit a constant output offset.
-    outlier_fraction : float, default=0.0
+    outlier_fraction : float or "auto", default="auto"
         Share of the readings that may contradict the model, in [0, 0.5).
     max_iter : int, default=100
         Most ADMM iterations.
@@ -71,27 +75,27 @@ class QuantizedSparseSysID(RegressorMixin, BaseEstimator):
     random_state : int, RandomState or None, default=0
         Seeds ADMM's starting point.
     verbose : bool, default=False
-        Print progress to standard error.
+        Show progress on standard error: a bar on a terminal, and lines elsewhere.
 
     Attributes
     ----------
     model_ : LinearModel
         The identified system.
     order_ : int
-        Its state dimension, not counting dead time.
+        The state dimension of the plant, not counting dead time or the disturbance.
     poles_ : ndarray of shape (order_,)
         Its poles, conjugates listed.
-    intercept_ : float
+    intercept_ : float, or ndarray for several outputs
         Its output offset.
     initial_states_ : ndarray of shape (n_chunks, n_states)
         Each chunk's state, in the coordinates of ``model_.state_space()``. A chunk that missing
         inputs cut in pieces has a row for each piece.
-    quantizer_ : Quantizer
+    quantizer_ : Quantizer, or list for several outputs
         The sensor, given or inferred.
-    epsilon_ : float
+    epsilon_ : float, or ndarray for several outputs
         The noise bound, given or found.
     consistent_ : bool
-        Whether the model's output is within `epsilon_` of the cell of every reading kept.
+        Whether ``predict(X, readings=y)`` is within `epsilon_` of the cell of every reading kept.
     outliers_ : boolean masks, in the form of `y`
         The readings that were not kept.
     n_iter_ : int
@@ -114,14 +118,14 @@ class QuantizedSparseSysID(RegressorMixin, BaseEstimator):
     (2, True)
     """
 
-    # In a Pipeline with metadata routing, readings can only be meant for this step.
-    __metadata_request__predict = {"readings": True}  # noqa: RUF012
+    # In a Pipeline with metadata routing, these can only be meant for this step.
+    __metadata_request__predict = {"readings": True, "start": True, "return_std": True}  # noqa: RUF012
 
     def __init__(
         self,
-        quantizer: Quantizer | None = None,
+        quantizer: Quantizer | Sequence[Quantizer | None] | None = None,
         *,
-        epsilon: float | str = "auto",
+        epsilon: float | Sequence[float] | str = "auto",
         p: float = 0.5,
         rho: float = 20.0,
         grid_size: int = 146,
@@ -129,9 +133,11 @@ class QuantizedSparseSysID(RegressorMixin, BaseEstimator):
         solver: str = "newton",
         pole_region: PoleRegion | None = None,
         max_order: int = 20,
-        delay: int = 0,
+        delay: int | Sequence[int] | str = "auto",
+        disturbance: int | str = "auto",
+        integrator: bool = False,
         fit_intercept: bool = True,
-        outlier_fraction: float = 0.0,
+        outlier_fraction: float | str = "auto",
         max_iter: int = 100,
         tol: float = 1e-2,
         random_state: int | np.random.RandomState | None = 0,
@@ -147,6 +153,8 @@ class QuantizedSparseSysID(RegressorMixin, BaseEstimator):
         self.pole_region = pole_region
         self.max_order = max_order
         self.delay = delay
+        self.disturbance = disturbance
+        self.integrator = integrator
         self.fit_intercept = fit_intercept
         self.outlier_fraction = outlier_fraction
         self.max_iter = max_iter
@@ -159,14 +167,15 @@ class QuantizedSparseSysID(RegressorMixin, BaseEstimator):
         """An estimator that predicts and scores with `model`, such as one from `load_model`."""
         if not isinstance(model, LinearModel):
             raise ValueError(f"model must be a LinearModel, as load_model gives; got {model!r}.")
-        estimator = cls(
-            model._quantizer,
-            epsilon=model._epsilon,
-            delay=model.delay,
-            outlier_fraction=model._outlier_fraction,
-        )
+        estimator = cls(integrator=model.input_offset is not None)
         estimator._adopt(model)
-        return estimator
+        share = parts_of(model).smoother.outlier_fractions[0]
+        return estimator.set_params(
+            quantizer=estimator.quantizer_,
+            epsilon="auto" if model.disturbance or share is None else estimator.epsilon_,
+            delay=model.delay if len(set(model.delays)) == 1 else list(model.delays),
+            outlier_fraction="auto" if share is None else share,
+        )
 
     def fit(self, X: Any, y: Any) -> Self:
         """Identify the system.
@@ -177,83 +186,100 @@ class QuantizedSparseSysID(RegressorMixin, BaseEstimator):
             The inputs. A chunk has shape (n,) or (n, n_inputs), and lengths may differ. A record
             is a 2-D array, Series or DataFrame whose rows are time. A missing input ends a chunk.
         y : list of chunks, or one record
-            The readings, of shape (n,) each. NaN, ``pd.NA`` or a mask marks a missing one.
+            The readings, of shape (n,) or (n, n_outputs) each. NaN, ``pd.NA`` or a mask marks a
+            missing one.
 
         Returns
         -------
         self
         """
-        settings = self._settings()
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
         chunks = Chunks.read(X)
-        readings = read_readings(chunks, "y", y, self.quantizer)
-        if all(np.isnan(chunk).all() for chunk in readings):
-            raise ValueError("y has no readings: every value in every chunk is missing. Pass some.")
-        quantizer = self.quantizer or Quantizer.infer(readings)
-        outcome = fit_model(
-            chunks,
-            readings,
-            quantizer,
-            settings,
-            delay=self.delay,
-            intercept=bool(self.fit_intercept),
-        )
+        arrays, output_names = chunks.align("y", y), chunks.names_of(y)
+        counts = chunks.arrays[0].shape[1], arrays[0].shape[1]
+        _parameters.check_counts(*counts)
+        settings, sensors = _parameters.resolve(self.get_params(deep=False), *counts)
+        _prediction.check_sensors(chunks, "y", arrays, sensors)
+        readings, names = chunks.in_runs(arrays), Names.of(chunks.names, output_names, *counts)
+        for name, row in zip(names.outputs, readings, strict=True):
+            if np.isnan(row).all():
+                raise ValueError(
+                    f"y has no readings{f' of {name}' * (len(readings) > 1)}: every one is missing, "
+                    "or has a missing input. Pass some."
+                )
+        chunks.warn_of_disorder(y)
+        try:
+            outcome = fit_model(chunks, readings, sensors, settings, names)
+        finally:
+            settings.progress.close()
         validate_data(self, chunks.header, skip_check_array=True)
-        self._adopt(replace(outcome.model, input_names=chunks.names, output_name=chunks.name_of(y)))
+        self._adopt(replace(outcome.model, input_names=chunks.names, output_names=output_names))
         self.initial_states_ = outcome.states
-        self.consistent_ = outcome.consistent
-        self.outliers_ = chunks.restore(chunks.join(outcome.outliers, fill=False))
+        self.consistent_ = bool(outcome.consistent.all())
+        self.outliers_ = self._restore(chunks, outcome.outliers, fill=False)
         self.history_ = outcome.run.history
         self.n_iter_ = len(self.history_["residual"])
-        settings.report(f"order {self.order_}, within {outcome.bound_met:.4g} of the readings")
-        self._warn(outcome)
+        self._warn(outcome, readings, names, found_outliers=settings.outlier_fraction is None)
         return self
 
-    def predict(self, X: Any, readings: Any = None) -> Any:
-        """The noise-free output, in the form of `X`; NaN where an input is missing.
+    def predict(
+        self, X: Any, readings: Any = None, *, start: str = "zero", return_std: bool = False
+    ) -> Any:
+        """The output before the sensor and its noise, in the form of `X`.
+
+        It is NaN where an input is missing.
 
         Parameters
         ----------
         X : list of chunks, or one record
             The inputs.
         readings : list of chunks, or one record, optional
-            If given, each chunk's initial state is estimated from those that are present, so the
-            result fills gaps, removes quantization and forecasts. Otherwise the state is zero.
+            If given, each chunk's initial state and the disturbance are estimated from those that
+            are present, so the result fills gaps, removes quantization and forecasts. Otherwise
+            it is the plant alone.
+        start : {"zero", "steady"}, default="zero"
+            Without readings, a chunk begins in the zero state, or at rest at its first input.
+            With them, "steady" expects that rest state until they show otherwise.
+        return_std : bool, default=False
+            Also return the deviation that the model, the state and the disturbance leave.
         """
-        chunks = self._read(X)
-        return chunks.restore(self._outputs(chunks, readings))
+        chunks = read_inputs(self, X)
+        output, std = self._outputs(chunks, readings, start, return_std)
+        mean = self._restore(chunks, output)
+        return mean if std is None else (mean, self._restore(chunks, std))
 
-    def predict_quantized(self, X: Any, readings: Any = None) -> Any:
+    def predict_quantized(self, X: Any, readings: Any = None, *, start: str = "zero") -> Any:
         """The output of `predict` as the sensor would read it.
 
         Parameters
         ----------
-        X, readings
+        X, readings, start
             As for `predict`.
         """
-        chunks = self._read(X)
-        return chunks.restore(
-            [self.quantizer_(output) for output in self._outputs(chunks, readings)]
-        )
+        chunks = read_inputs(self, X)
+        outputs = self._outputs(chunks, readings, start, False)[0]
+        pairs = zip(parts_of(self.model_).quantizers, outputs, strict=True)
+        return self._restore(chunks, np.array([sensor(output) for sensor, output in pairs]))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """How well the readings are reproduced: 1 if all are, and R^2 for an exact sensor.
 
         The first quarter of each chunk estimates its state and is not scored. `epsilon` plays no
-        part, so scores for different values can be compared.
+        part, so scores for different values can be compared. Several outputs give their mean.
 
         Parameters
         ----------
         X, y
             As for `fit`.
         sample_weight : optional
-            A weight for each reading, in the form of `y`, or one for each chunk.
+            A weight for each reading, in the form of `y`, or for each sample, or for each chunk.
         """
-        chunks = self._read(X)
-        return explained_share(*forecast(self.model_, chunks, y, sample_weight, WARMUP))
+        chunks = read_inputs(self, X)
+        forecasts = forecast(self.model_, chunks, y, sample_weight, WARMUP)
+        return float(np.mean([explained_share(*output) for output in forecasts]))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -264,83 +290,57 @@ class QuantizedSparseSysID(RegressorMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from before these parameters existed had neither.
+        super().__setstate__({"disturbance": "auto", "integrator": False} | state)
+
     def _adopt(self, model: LinearModel) -> None:
+        parts, single = parts_of(model), model.n_outputs == 1
         self.model_ = model
         self.order_, self.poles_, self.intercept_ = model.order, model.poles, model.intercept
-        self.quantizer_, self.epsilon_ = model._quantizer, model._epsilon
+        self.quantizer_: Any = parts.quantizers[0] if single else list(parts.quantizers)
+        self.epsilon_: Any = (
+            parts.smoother.epsilons[0] if single else np.array(parts.smoother.epsilons)
+        )
         self.n_features_in_ = model.n_inputs
         if model.input_names is not None:
             self.feature_names_in_ = np.array(model.input_names, dtype=object)
 
-    def _read(self, X: Any) -> Chunks:
-        check_is_fitted(self)
-        chunks = Chunks.read(X)
-        validate_data(self, chunks.header, reset=False, skip_check_array=True)
-        return chunks
-
-    def _outputs(self, chunks: Chunks, readings: Any) -> list[Array]:
-        states = None
+    def _outputs(
+        self, chunks: Chunks, readings: Any, start: str, with_std: bool
+    ) -> tuple[Array, Array | None]:
+        if start not in ("zero", "steady"):
+            raise ValueError(f'start must be "zero" or "steady"; got {start!r}.')
         if readings is not None:
-            values = read_readings(chunks, "readings", readings, self.quantizer_)
-            states = initial_states(
-                self.model_, Runs.of(chunks, values, self.quantizer_), agree=True
-            )
-        return chunks.join(simulate(self.model_, chunks.cut(chunks.arrays), states))
+            readings = _prediction.model_readings(self.model_, chunks, "readings", readings)
+        return _prediction.predict(self.model_, chunks, readings, start == "steady", with_std)
 
-    def _settings(self) -> Settings:
-        if isinstance(self.epsilon, str) and self.epsilon != "auto":
-            raise ValueError(f'epsilon must be "auto" or a number >= 0; got {self.epsilon!r}.')
-        if not isinstance(self.epsilon, str):
-            check_number("epsilon", self.epsilon, "[0, inf)")
-        check_number("p", self.p, "(0, 1]")
-        check_number("rho", self.rho, "(0, inf)")
-        check_number("tol", self.tol, "[0, inf)")
-        check_number("outlier_fraction", self.outlier_fraction, "[0, 0.5)")
-        for name, least in ("grid_size", 2), ("max_order", 0), ("delay", 0), ("max_iter", 1):
-            check_number(name, getattr(self, name), f"[{least}, inf)", whole=True)
-        for name, kinds, wanted in (
-            ("quantizer", Quantizer | None, "a Quantizer or None"),
-            ("pole_region", PoleRegion | None, "a PoleRegion or None"),
-            ("refine", bool | np.bool_, "True or False"),
-            ("fit_intercept", bool | np.bool_, "True or False"),
-            ("verbose", int | np.bool_ | np.integer, "True or False"),
-            ("random_state", int | np.integer | np.random.RandomState | None, "a seed or None"),
-        ):
-            if not isinstance(getattr(self, name), kinds):
-                raise ValueError(f"{name} must be {wanted}; got {getattr(self, name)!r}.")
-        if self.solver not in SOLVERS:
-            raise ValueError(f"solver must be one of {SOLVERS}; got {self.solver!r}.")
-        return Settings(
-            epsilon=None if isinstance(self.epsilon, str) else float(self.epsilon),
-            p=float(self.p),
-            rho=float(self.rho),
-            grid_size=int(self.grid_size),
-            refine=bool(self.refine),
-            solver=self.solver,
-            region=self.pole_region or PoleRegion(),
-            max_order=int(self.max_order),
-            outlier_fraction=float(self.outlier_fraction),
-            max_iter=int(self.max_iter),
-            tol=float(self.tol),
-            rng=check_random_state(self.random_state),
-            report=self._report,
-        )
+    def _restore(self, chunks: Chunks, flat: Array, fill: float | bool = np.nan) -> Any:
+        names = self.model_.output_names
+        return chunks.restore(chunks.from_runs(flat, fill), names and list(names))
 
-    def _report(self, message: str) -> None:
-        if self.verbose:
-            print(f"[sparse-qsysid] {message}", file=sys.stderr, flush=True)
-
-    def _warn(self, outcome: Outcome) -> None:
-        for message in outcome.ambiguities:
+    def _warn(self, outcome: Outcome, readings: Array, names: Names, found_outliers: bool) -> None:
+        for message in outcome.doubts:
             warnings.warn(message, IdentifiabilityWarning, stacklevel=3)
-        if not outcome.consistent:
-            warnings.warn(
-                f"No model was found within epsilon={self.epsilon_:.4g} of the readings. The one "
-                f"returned, of order {self.order_}, meets a bound of {outcome.bound_met:.4g}. "
-                'Raise epsilon or use "auto"; if a few readings are wild, set outlier_fraction.',
-                InconsistentDataWarning,
-                stacklevel=3,
-            )
+        bounds = parts_of(self.model_).smoother.epsilons
+        for j, name in enumerate(names.outputs):
+            of = f" of {name}" * (len(readings) > 1)
+            if not outcome.consistent[j]:
+                warnings.warn(
+                    f"No model was found within epsilon={bounds[j]:.4g} of the readings{of}. The "
+                    f"one returned, of order {self.order_}, meets a bound of "
+                    f'{outcome.bounds_met[j]:.4g}. Raise epsilon or use "auto"; if a few readings '
+                    "are wild, set outlier_fraction.",
+                    InconsistentDataWarning,
+                    stacklevel=3,
+                )
+            if found_outliers and (wild := outcome.outliers[j]).any():
+                warnings.warn(
+                    f"Set aside {wild.sum()} wild reading(s){of}: {list_values(readings[j, wild])}. "
+                    "outliers_ marks them. If they are real, pass outlier_fraction=0.",
+                    OutlierWarning,
+                    stacklevel=3,
+                )
         # With refine=True, ADMM only proposes starting poles, and need not converge for that.
         if not self.refine and not outcome.run.converged:
             warnings.warn(
@@ -350,3 +350,39 @@ class QuantizedSparseSysID(RegressorMixin, BaseEstimator):
                 ConvergenceWarning,
                 stacklevel=3,
             )
+
+
+def list_values(values: Array, most: int = 5) -> str:
+    """The commonest of them, with their counts."""
+    distinct, counts = np.unique(values, return_counts=True)
+    ranked = np.argsort(-counts, kind="stable")
+    shown = [
+        f"{distinct[n]:g}" + f" ({counts[n]} times)" * int(counts[n] > 1) for n in ranked[:most]
+    ]
+    return ", ".join(shown) + " and others" * (len(distinct) > most)
+
+
+def read_inputs(estimator: QuantizedSparseSysID, X: Any) -> Chunks:
+    """`X`, checked against the inputs that the estimator was fitted to."""
+    check_is_fitted(estimator)
+    chunks = Chunks.read(X)
+    validate_data(estimator, chunks.header, reset=False, skip_check_array=True)
+    chunks.warn_of_disorder()
+    return chunks
+
+
+def final_step(estimator: Any, X: Any = None) -> tuple[QuantizedSparseSysID, Any]:
+    """The fitted estimator inside a Pipeline or a search, and `X` as it reaches that."""
+    while not isinstance(estimator, QuantizedSparseSysID):
+        if isinstance(estimator, Pipeline):
+            X = estimator[:-1].transform(X) if len(estimator) > 1 and X is not None else X
+            estimator = estimator[-1]
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        else:
+            raise TypeError(
+                "estimator must be a QuantizedSparseSysID, or a Pipeline or fitted search that "
+                f"ends in one; got {type(estimator).__name__}."
+            )
+    check_is_fitted(estimator)
+    return estimator, X

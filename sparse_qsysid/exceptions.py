@@ -1,6 +1,6 @@
 """The warnings that a fit can give, beside scikit-learn's ConvergenceWarning."""
 
-__all__ = ["IdentifiabilityWarning", "InconsistentDataWarning"]
+__all__ = ["IdentifiabilityWarning", "InconsistentDataWarning", "OutlierWarning", "RowOrderWarning"]
 
 
 class InconsistentDataWarning(UserWarning):
@@ -9,3 +9,11 @@ class InconsistentDataWarning(UserWarning):
 
 class IdentifiabilityWarning(UserWarning):
     """The data cannot determine some part of the model; the message says which and why."""
+
+
+class OutlierWarning(UserWarning):
+    """Wild readings were found and set aside; the message gives their values."""
+
+
+class RowOrderWarning(UserWarning):
+    """An index shows that the rows are not consecutive samples."""

@@ -2,43 +2,57 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from typing import Any
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg, signal
+from sklearn.utils import check_random_state
 
-from . import _model_file
-from ._support import Array, PathLike, check_number, frozen, import_extra
-from .basis import DENORMAL_GUARD, filter_bank, impulse, realize
-from .chunks import as_numbers
+from . import _description, _model_file
+from ._arrays import as_numbers, as_pandas, column_names
+from ._parts import Parts, from_plain, migrate_format_1, to_plain
+from ._support import Array, PathLike, as_seconds, check_number, import_extra, printable
 from .continuous import ContinuousModel, undo_sampling
-from .poles import order_of, with_conjugates
-from .quantizer import Quantizer
+from .identification.basis import realize
+from .identification.estimation.noise import Noise
+from .identification.estimation.states import StatePrior
+from .identification.posterior import Posterior
+from .identification.reconstruction import Smoother
+from .identification.records import Timing
+from .identification.system import System
+from .poles import with_conjugates
+from .quantizer import EXACT
 
 __all__ = ["LinearModel", "load_model"]
 
+_DRAWS = 400  # behind bands and intervals, whose ends then vary by about 7% of their distance
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+
+class Disturbance(NamedTuple):
+    """What is added to the output beside white noise. With several outputs, an entry for each."""
+
+    poles: Any
+    std: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class LinearModel:
-    """A stable discrete-time linear system with one output, as an immutable value.
+    """A discrete-time linear system, as an immutable value. It is stable, but for an integrator.
 
     Get one from ``estimator.model_``, `load_model` or `from_residues`; the constructor is not
-    public. Results that exist for each input have the input as their last axis, which is left out
-    when there is one input.
+    public. With several outputs, a result for each pair of output and input has those as its last
+    two axes. With one output that axis is left out, and so is that of a single input.
 
     Attributes
     ----------
-    intercept : float
-        The constant added to the output. Only `simulate` includes it.
-    delay : int
-        Samples before the input can act.
     sample_time : float or None
         Seconds between samples, if known. Where it is not, times are in samples.
-    input_names : tuple of str or None
-    output_name : str or None
+    input_names, output_names : tuple of str or None
 
     Examples
     --------
@@ -49,57 +63,19 @@ class LinearModel:
     2.0
     """
 
-    _modes: Array
-    _gains: Array  # B of the realization in basis.py
-    _direct: Array
-    intercept: float = 0.0
-    delay: int = 0
+    _parts: Parts
     sample_time: float | None = None
     input_names: tuple[str, ...] | None = None
-    output_name: str | None = None
-    # The time and run columns of the log that it was fitted to, for the command line.
-    _time_name: str | None = None
-    _run_name: str | None = None
-    # What estimating a state from readings needs.
-    _quantizer: Quantizer
-    _epsilon: float
-    _noise_std: float
-    _outlier_fraction: float
-    _state_mean: Array
-    _state_spread: Array  # a square root of the covariance
+    output_names: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
-        modes = frozen(self._modes, complex)
-        if modes.ndim != 1 or not (np.abs(modes) < 1).all() or (modes.imag < 0).any():
-            raise ValueError("poles must lie inside the unit circle, with no lower conjugate.")
-        object.__setattr__(self, "_modes", modes)
-        order, n_inputs = order_of(modes), max(np.size(self._direct), 1)
-        for name, shape in (
-            ("_gains", (order, n_inputs)),
-            ("_direct", (n_inputs,)),
-            ("_state_mean", (order,)),
-            ("_state_spread", (order, order)),
-        ):
-            array = frozen(getattr(self, name))
-            if (array.shape != shape and (array.size or all(shape))) or not np.isfinite(
-                array
-            ).all():
-                raise ValueError(f"{name[1:]} must be finite numbers of shape {shape}.")
-            object.__setattr__(self, name, array.reshape(shape))
-        check_number("intercept", self.intercept, "(-inf, inf)")
-        check_number("delay", self.delay, "[0, inf)", whole=True)
-        check_number("epsilon", self._epsilon, "[0, inf)")
-        check_number("noise_std", self._noise_std, "(0, inf)")
-        check_number("outlier_fraction", self._outlier_fraction, "[0, 0.5)")
-        object.__setattr__(self, "intercept", float(self.intercept))
-        object.__setattr__(self, "delay", int(self.delay))
         if self.sample_time is not None:
-            check_number("sample_time", self.sample_time, "(0, inf)")
-            object.__setattr__(self, "sample_time", float(self.sample_time))
-        if self.input_names is not None:
-            object.__setattr__(self, "input_names", tuple(map(str, self.input_names)))
-            if len(self.input_names) != n_inputs:
-                raise ValueError(f"input_names must hold {n_inputs} names.")
+            object.__setattr__(self, "sample_time", as_seconds("sample_time", self.sample_time))
+        for field, count in ("input_names", self.n_inputs), ("output_names", self.n_outputs):
+            if (names := getattr(self, field)) is not None:
+                object.__setattr__(self, field, tuple(map(str, names)))
+                if len(names) != count:
+                    raise ValueError(f"{field} must hold {count} names.")
 
     @classmethod
     def from_residues(
@@ -115,67 +91,108 @@ class LinearModel:
         if not (np.abs(poles) < 1).all():
             raise ValueError("poles must lie strictly inside the unit circle.")
         residues = residues if residues.ndim == 2 else residues[:, None]
-        modes = poles[poles.imag >= 0]
+        modes, n_inputs = poles[poles.imag >= 0], residues.shape[1]
         matrix, row = realize(modes)
         identity = np.eye(len(row))
-        gains = np.zeros((len(row), residues.shape[1]), dtype=complex)
+        gains = np.zeros((len(row), n_inputs), dtype=complex)
         for pole, residue in zip(poles, residues, strict=True):
             gains += np.outer(np.linalg.solve(identity - pole * matrix.T, row), residue)
         if len(row) != len(poles) or np.linalg.norm(gains.imag) > 1e-9 * np.linalg.norm(gains):
             raise ValueError("poles and residues must be real or come in conjugate pairs.")
         size = float(np.linalg.norm(gains)) or 1.0
-        return cls(
-            _modes=modes,
-            _gains=gains.real,
-            _direct=np.broadcast_to(as_numbers("direct", direct), residues.shape[1:]),
-            _quantizer=Quantizer._exact(),
-            _epsilon=0.0,
-            _noise_std=1e-6 * size,
-            _outlier_fraction=0.0,
-            _state_mean=np.zeros(len(row)),
-            _state_spread=size * identity,
+        direct = np.broadcast_to(as_numbers("direct", direct), (n_inputs,))[None]
+        system = System(
+            modes, gains.real, row[None], direct, np.zeros(1), (Timing.of(0),) * n_inputs
         )
+        prior = StatePrior(np.zeros(len(row)), size * identity)
+        return cls(Parts(Smoother(system, prior, (Noise(1e-6 * size),), (0.0,), (0.0,)), (EXACT,)))
 
-    def with_sample_time(self, sample_time: float) -> LinearModel:
-        """A copy that knows its sample time, in seconds, for printing and export."""
+    def with_sample_time(self, sample_time: Any) -> LinearModel:
+        """A copy that knows its sample time, as seconds or a duration, for printing and export."""
         return replace(self, sample_time=sample_time)
 
     @property
     def order(self) -> int:
-        """The number of poles. Dead time is counted apart, in `delay`."""
-        return len(self._gains)
+        """The number of the plant's poles. Dead time and the disturbance are counted apart."""
+        return self._system.order
 
     @property
     def n_inputs(self) -> int:
-        """The number of inputs, which share the poles."""
-        return len(self._direct)
+        return len(self._system.timings)
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self._system.rows)
+
+    @property
+    def output_name(self) -> str | None:
+        """That of the only output."""
+        return self.output_names[0] if self.output_names and self.n_outputs == 1 else None
+
+    @property
+    def intercept(self) -> Any:
+        """The constant added to each output. Only `simulate` includes it."""
+        return self._by_output(self._system.intercept.copy())
+
+    @property
+    def delays(self) -> tuple[int, ...]:
+        """For each input, the samples before it can move an output."""
+        return tuple(timing.delay for timing in self._system.timings)
+
+    @property
+    def delay(self) -> int:
+        """The least of `delays`."""
+        return min(self.delays)
 
     @property
     def poles(self) -> Array:
         """The poles, conjugates listed."""
-        return with_conjugates(self._modes)
+        return np.append(with_conjugates(self._system.modes), [1] * self._system.has_integrator)
 
     @property
     def zeros(self) -> Any:
-        """The finite zeros; for several inputs, a list with those of each."""
-        matrix, row = realize(self._modes)
-        mass = np.diag([*np.ones(self.order), 0])
-        zeros = []
-        for column in np.vstack([self._gains, self._direct]).T:
-            if not column.any():
-                zeros.append(np.zeros(0, dtype=complex))
-                continue
-            pencil = np.column_stack([np.vstack([matrix, row]), column / np.linalg.norm(column)])
+        """The finite zeros; for several inputs or outputs, lists with those of each pair."""
+        system, mass, zeros = self._system, np.diag([*np.ones(self.order), 0]), []
+        for (output, column), direct in np.ndenumerate(system.direct):
+            size = np.linalg.norm(system.rows[output]) or 1.0
+            last = np.append(system.gains[:, column], direct / size)
+            left = np.vstack([system.matrix, system.rows[output] / size])
+            pencil = np.column_stack([left, last / (np.linalg.norm(last) or 1)])
             top, bottom = linalg.eigvals(pencil, mass, homogeneous_eigvals=True)
-            finite = np.abs(bottom) > 1e-10 * np.abs(top)
+            finite = (np.abs(bottom) > 1e-10 * np.abs(top)) & last.any()
             zeros.append(np.sort_complex(top[finite] / bottom[finite]))
+        if self.n_outputs > 1:
+            return [zeros[n : n + self.n_inputs] for n in range(0, len(zeros), self.n_inputs)]
         return zeros if self.n_inputs > 1 else zeros[0]
 
     @property
     def gain(self) -> Any:
         """The steady-state change of the output for a unit change of the input."""
-        gain = self.frequency_response([0.0])[0].real
-        return gain if self.n_inputs > 1 else float(gain)
+        return self._by_channel(self._system.steady_gains)
+
+    @property
+    def slope(self) -> Any:
+        """The output's lasting rate of change for a unit of input; zero without an integrator.
+
+        It is for each second if the sample time is known, and else for each sample.
+        """
+        return self._by_channel(self._system.slopes / (self.sample_time or 1.0))
+
+    @property
+    def input_offset(self) -> Any:
+        """The input at which an integrator holds still, or None. Only `simulate` includes it."""
+        offset = self._system.input_offset
+        return offset if offset is None else offset.copy() if len(offset) > 1 else float(offset[0])
+
+    @property
+    def disturbance(self) -> Disturbance | None:
+        """Its `poles` and its stationary deviation `std`, or None if there is none."""
+        noises = self._parts.smoother.noises
+        if not any(noise.order for noise in noises):
+            return None
+        poles = [noise.poles for noise in noises]
+        deviations = self._by_output(np.sqrt([noise.variance for noise in noises]))
+        return Disturbance(poles if len(poles) > 1 else poles[0], deviations)
 
     def modes(self) -> pd.DataFrame:
         """A table with a row for each real pole and each pair, slowest first.
@@ -183,24 +200,24 @@ class LinearModel:
         Beside the pole stand its time constant, its natural frequency in cycles for each unit of
         time, and its damping ratio.
         """
-        modes = self._modes[np.argsort(-np.abs(self._modes), kind="stable")]
-        with np.errstate(divide="ignore"):
-            decay = -np.log(np.abs(modes))
-        step, angle = self.sample_time or 1.0, np.abs(np.angle(modes))
+        modes = _description.slowest_first(self._system)
         return pd.DataFrame(
-            {
-                "pole": modes,
-                "time_constant": step / decay,
-                "frequency": np.hypot(decay, angle) / (2 * np.pi * step),
-                "damping": np.cos(np.arctan2(angle, decay)),
-            }
+            {"pole": modes} | _description.mode_figures(modes, self.sample_time or 1)
         )
 
     def simulate(self, inputs: ArrayLike, initial_state: ArrayLike | None = None) -> Array:
-        """The noise-free output, intercept included, for inputs of shape (n,) or (n, n_inputs).
+        """The plant's output, intercept included, for inputs of shape (n,) or (n, n_inputs).
 
-        `initial_state` is in the coordinates of `state_space`, and zero by default.
+        `initial_state` is in the coordinates of `state_space`, and zero by default. One of length
+        `order` leaves the dead time empty.
         """
+        inputs = as_pandas(inputs)
+        names = column_names(inputs)
+        if names and self.input_names and names != self.input_names:
+            raise ValueError(
+                f"inputs has the columns {list(names)}, but the model's are "
+                f"{list(self.input_names)}. Pass those, in that order, or an array."
+            )
         values = as_numbers("inputs", inputs)
         values = values[:, None] if values.ndim == 1 else values
         if values.shape[1:] != (self.n_inputs,) or not np.isfinite(values).all():
@@ -208,20 +225,19 @@ class LinearModel:
                 f"inputs must be finite numbers of shape (samples, {self.n_inputs}); got shape "
                 f"{values.shape}. The estimator's predict takes chunks and gaps."
             )
-        size = self.order + self._lag
+        size = self._system.n_states
         state = (
             np.zeros(size) if initial_state is None else as_numbers("initial_state", initial_state)
         )
-        if state.shape != (size,) or not np.isfinite(state).all():
+        if state.shape not in ((size,), (self.order,)) or not np.isfinite(state).all():
             raise ValueError(f"initial_state must be {size} finite numbers; got {state!r}.")
-        return self._respond(values[None], state[None])[0]
+        output = self._system.simulate(values, np.append(state, np.zeros(size - len(state))))
+        return output.T if self.n_outputs > 1 else output[0]
 
     def impulse_response(self, n_samples: int) -> Array:
         """The response to a unit pulse at sample 0, from rest."""
         check_number("n_samples", n_samples, "[1, inf)", whole=True)
-        free = filter_bank(self._modes, impulse(n_samples)).T @ self._gains
-        silent = np.zeros((min(self._lag, n_samples), self.n_inputs))
-        return self._squeezed(np.vstack([silent, self._direct, free])[:n_samples])
+        return self._by_channel(self._system.impulse_response(int(n_samples)))
 
     def step_response(self, n_samples: int) -> Array:
         """The response to a unit step at sample 0, from rest."""
@@ -229,137 +245,181 @@ class LinearModel:
 
     def frequency_response(self, omega: ArrayLike) -> Array:
         """The complex response at each angular frequency `omega`, in radians a sample."""
-        z = np.exp(1j * as_numbers("omega", omega).ravel())[:, None]
-        matrix, row = realize(self._modes)
-        gains = np.broadcast_to(self._gains, (len(z), *self._gains.shape))
-        states = np.linalg.solve(z[..., None] * np.eye(self.order) - matrix, gains)
-        return self._squeezed((row @ states + self._direct) / z**self._lag)
+        return self._by_channel(self._system.frequency_response(as_numbers("omega", omega).ravel()))
+
+    def sample(self, n: int, random_state: Any = None) -> list[LinearModel]:
+        """`n` models that the data leave plausible. Their orders and delays may differ."""
+        check_number("n", n, "[1, inf)", whole=True)
+        draws = self._posterior.draw(int(n), check_random_state(random_state))
+        smoothers = (replace(self._parts.smoother, system=x, prior=prior) for x, prior in draws)
+        return [replace(self, _parts=Parts(x, self._parts.quantizers)) for x in smoothers]
+
+    def step_band(self, n_samples: int, coverage: float = 0.95) -> tuple[Array, Array]:
+        """Lower and upper limits that hold each sample of the step response with this chance."""
+        check_number("n_samples", n_samples, "[1, inf)", whole=True)
+        return self._band(
+            lambda x: x.impulse_response(int(n_samples)).cumsum(axis=0), coverage, -np.inf
+        )
+
+    def frequency_band(self, omega: ArrayLike, coverage: float = 0.95) -> tuple[Array, Array]:
+        """The same for the magnitude of the frequency response."""
+        values = as_numbers("omega", omega).ravel()
+        return self._band(lambda x: np.abs(x.frequency_response(values)), coverage, 0.0)
+
+    def summary(self, coverage: float = 0.95) -> pd.DataFrame:
+        """Gains, time constants, frequencies, dampings and dead times: estimate, lower, upper."""
+        check_number("coverage", coverage, "(0, 1)")
+        unfixed = self._posterior.undetermined
+        return _description.summarise(self._system, self._draws, unfixed, self._labels, coverage)
 
     def state_space(self) -> tuple[Array, Array, Array, Array]:
         """Real matrices A, B, C, D. The intercept is left out.
 
-        A delay above 1 adds ``delay - 1`` states after the first `order`: a shift register that
-        holds the outputs still to come.
+        Dead time adds states after the first `order`: a shift register that holds the outputs
+        still to come.
         """
-        order, size = self.order, self.order + self._lag
-        chain = np.eye(size + 1, size, k=-1)
-        chain[:order, :order], chain[order, :order] = realize(self._modes)
-        inputs = np.zeros((size + 1, self.n_inputs))
-        inputs[:order], inputs[order] = self._gains, self._direct
-        return chain[:-1], inputs[:-1], chain[-1:], inputs[-1:]
+        return self._system.state_space()
 
     def transfer_function(self) -> tuple[Array, Array]:
         """Numerator and denominator, in descending powers of z. The intercept is left out.
 
-        Polynomials lose accuracy for many slow poles; `state_space` does not.
+        Polynomials lose accuracy for many slow poles, and this warns if they do.
         """
-        denominator = np.append(np.poly(self.poles).real, np.zeros(self._lag))
+        core = np.atleast_1d(np.poly(self.poles)).real
+        z = np.exp(1j * np.append(np.angle(self._system.modes), 0))
+        exact = np.prod(z[:, None] - self.poles, axis=1)
+        if (np.abs(np.polyval(core, z) - exact) > 1e-3 * np.abs(exact))[exact != 0].any():
+            message = "Polynomials cannot hold these poles accurately. Use state_space() instead."
+            warnings.warn(message, signal.BadCoefficients, stacklevel=2)
+        denominator = np.append(core, np.zeros(self._system.lag))
         response = self.impulse_response(len(denominator))
-        return signal.lfilter(denominator, [1.0, 0.0], response, axis=0), denominator
+        return signal.lfilter(core, [1.0, 0.0], response, axis=0), denominator
 
-    def to_scipy(self, sample_time: float | None = None) -> Any:
+    def to_scipy(self, sample_time: Any = None) -> Any:
         """A discrete ``scipy.signal.StateSpace``. The intercept is left out."""
         return signal.StateSpace(*self.state_space(), dt=self._period(sample_time) or 1.0)
 
-    def to_control(self, sample_time: float | None = None) -> Any:
+    def to_control(self, sample_time: Any = None) -> Any:
         """A discrete ``control.StateSpace``. The intercept is left out."""
         control = import_extra("control", "control")
         return control.ss(*self.state_space(), self._period(sample_time) or True)
 
-    def to_continuous(self, sample_time: float | None = None) -> ContinuousModel:
+    def to_continuous(self, sample_time: Any = None) -> ContinuousModel:
         """The system that gives this one when its input is held between samples.
 
-        The intercept is left out. A pole at zero or on the negative real axis has no
-        equivalent, and raises ValueError.
+        The intercept is left out. The result is checked by sampling it again. A pole at zero, or
+        on or very near the negative real axis, has no equivalent and raises ValueError.
         """
-        period = self._period(sample_time)
+        system, period, size = self._system, self._period(sample_time), self._system.n_stable
         if period is None:
             raise ValueError("sample_time is needed: this model does not know its own.")
-        real = self._modes.real[self._modes.imag == 0]
-        if (real <= 1e-12).any():
+        stable = undo_sampling(system.matrix[:size, :size], system.gains[:size], period)
+        if stable is None:
+            pole = min(system.modes, key=lambda x: abs(x) * (1 + np.cos(np.angle(x))))
             raise ValueError(
-                f"The pole at {real.min():.4g} has no continuous-time equivalent. Fit with "
-                "pole_region=PoleRegion(angle_range=(0, 3)) to exclude negative poles, and with "
-                "delay= if poles near zero stand for dead time."
+                f"The pole at {pole.real:.4g} has no continuous-time equivalent. Fit again with "
+                "pole_region=PoleRegion(angle_range=(0, 2), min_radius=0.05), which holds none "
+                "such; if poles near zero stand for dead time, also give delay=."
             )
-        matrix, row = realize(self._modes)
-        a, b = undo_sampling(matrix, self._gains, period)
-        return ContinuousModel(a, b, row[None], self._direct[None], self._lag * period)
+        a, b = np.zeros(system.matrix.shape), system.gains / period
+        a[:size, :size], b[:size] = stable
+        dead_times = tuple(timing.lag * period for timing in system.timings)
+        return ContinuousModel(a, b, system.rows, system.direct, min(dead_times), dead_times)
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON. A file already at `path` is replaced whole or not at all."""
         _model_file.write(path, self._to_dict())
 
     def __repr__(self) -> str:
-        time, rate = ("s", "Hz") if self.sample_time else ("samples", "1/sample")
-        lines = [f"Linear model of order {self.order}"]
-        if self.sample_time:
-            lines[0] += f", sample time {self.sample_time:.6g} s"
-        if self.delay:
-            lines[0] += f", delay {self.delay}"
-        if self.order:
-            layout = "  {:<24}{:>24}{:>22}{:>11}"
-            lines.append(
-                layout.format("pole", f"time constant [{time}]", f"frequency [{rate}]", "damping")
-            )
-            for pole, *figures in self.modes().itertuples(index=False):
-                text = f"{pole.real:.6g}" + (f" +/- {pole.imag:.4g}j" if pole.imag else "")
-                lines.append(layout.format(text, *(f"{figure:.4g}" for figure in figures)))
-        names = self.input_names or [f"input {n}" for n in range(self.n_inputs)]
-        for name, gain in zip(names, np.atleast_1d(self.gain), strict=True):
-            lines.append(f"  gain from {name}: {gain:.5g}")
-        lines.append(f"  intercept: {self.intercept:.6g} (left out of exports)")
+        parts, labels = self._parts, self._labels
+        lines = _description.describe(self._system, labels, parts.posterior and self.summary())
+        for j, (name, noise) in enumerate(zip(labels.outputs, parts.smoother.noises, strict=True)):
+            of = printable(f" of {name}") * (self.n_outputs > 1)
+            lines.append(f"  intercept{of}: {self._system.intercept[j]:.6g} (left out of exports)")
+            if noise.order:
+                size = f"order {noise.order}, deviation {np.sqrt(noise.variance):.2g}"
+                lines.append(f"  disturbance{of}: {size}")
+            if parts.n_outliers and parts.n_outliers[j]:
+                lines.append(f"  outliers{of} set aside: {parts.n_outliers[j]}")
         return "\n".join(lines)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, LinearModel) and self._to_dict() == other._to_dict()
 
     def __hash__(self) -> int:
-        return hash((tuple(self._modes.tolist()), self.intercept))
+        return hash((*self._system.modes.tolist(), *self._system.intercept.tolist()))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the file format, so that pickles last as long as files do.
         return _from_versioned, (_model_file.VERSION, self._to_dict())
 
     @property
-    def _lag(self) -> int:
-        """The delay beyond the one sample that the states take anyway."""
-        return max(self.delay - 1, 0)
+    def _system(self) -> System:
+        return self._parts.system
 
-    def _respond(self, inputs: Array, states: Array) -> Array:
-        """Outputs (runs, time) from inputs (runs, time, inputs) and states (runs, states)."""
-        length = inputs.shape[1]
-        output = inputs @ self._direct
-        for column, gains in zip(np.moveaxis(inputs, 2, 0), self._gains.T, strict=True):
-            late = np.full(output.shape, DENORMAL_GUARD * np.abs(column).max(initial=0))
-            late[:, 1:] += column[:, :-1]
-            output += np.tensordot(gains, filter_bank(self._modes, late), 1)
-        if states.any():
-            output += states[:, : self.order] @ filter_bank(self._modes, impulse(length))
-        size = np.abs(output)
-        output[size < np.sqrt(DENORMAL_GUARD) * size.max(initial=0)] = 0  # the guard's own trace
-        return np.hstack([states[:, self.order :][:, ::-1], output])[:, :length] + self.intercept
+    @property
+    def _labels(self) -> _description.Labels:
+        inputs = self.input_names or [f"input {n}" for n in range(self.n_inputs)]
+        outputs = self.output_names or [f"output {n}" for n in range(self.n_outputs)]
+        return _description.Labels(inputs, outputs, self.sample_time)
 
-    def _squeezed(self, by_input: Array) -> Array:
-        return by_input if self.n_inputs > 1 else by_input[..., 0]
+    @property
+    def _posterior(self) -> Posterior:
+        if self._parts.posterior is None:
+            raise ValueError(
+                "This model does not know how sure it is: it was fitted with refine=False, saved "
+                "in format 1, drawn by sample or made by from_residues. Fit it with refine=True."
+            )
+        return self._parts.posterior
 
-    def _period(self, sample_time: float | None) -> float | None:
-        return (self if sample_time is None else self.with_sample_time(sample_time)).sample_time
+    @cached_property
+    def _draws(self) -> list[System]:
+        return [system for system, _ in self._posterior.draw(_DRAWS, np.random.RandomState(0))]
+
+    def _band(self, response: Any, coverage: float, least: float) -> tuple[Array, Array]:
+        check_number("coverage", coverage, "(0, 1)")
+        draws = np.array([response(system) for system in self._draws])
+        lower, upper = _description.interval(response(self._system), draws, coverage)
+        lower[:, self._posterior.undetermined], upper[:, self._posterior.undetermined] = (
+            least,
+            np.inf,
+        )
+        return self._by_channel(lower), self._by_channel(upper)
+
+    def _by_channel(self, values: Array) -> Any:
+        if self.n_outputs == 1:
+            values = values[..., 0, :] if self.n_inputs > 1 else values[..., 0, 0]
+        return values if values.ndim else float(values)
+
+    def _by_output(self, values: Array) -> Any:
+        return values if self.n_outputs > 1 else float(values[0])
+
+    def _period(self, sample_time: Any) -> float | None:
+        return self.sample_time if sample_time is None else as_seconds("sample_time", sample_time)
 
     def _to_dict(self) -> dict[str, Any]:
-        content = {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
-        content["modes"] = np.column_stack([self._modes.real, self._modes.imag])
-        content["quantizer"] = self._quantizer._to_dict()
-        return {key: x.tolist() if isinstance(x, np.ndarray) else x for key, x in content.items()}
+        labels = {
+            name: getattr(self, name) for name in ("sample_time", "input_names", "output_names")
+        }
+        return labels | to_plain(self._parts)
+
+
+def parts_of(model: LinearModel) -> Parts:
+    """For the rest of the package, without making them public members of the model."""
+    return model._parts
+
+
+def with_parts(model: LinearModel, **changes: Any) -> LinearModel:
+    return replace(model, _parts=replace(model._parts, **changes))
 
 
 def _from_versioned(version: int, content: dict[str, Any]) -> LinearModel:
-    """Where a later format's migrations start from; there is one format so far."""
+    """Pickles name this function."""
     _model_file.check_version(version, "This model")
-    arguments = {field.name: content[field.name.lstrip("_")] for field in fields(LinearModel)}
-    arguments["_modes"] = [complex(real, imaginary) for real, imaginary in content["modes"]]
-    arguments["_quantizer"] = Quantizer._from_dict(content["quantizer"])
-    return LinearModel(**arguments)
+    if version == 1:
+        content = migrate_format_1(content)
+    labels = (content[name] for name in ("sample_time", "input_names", "output_names"))
+    return LinearModel(from_plain(content), *labels)
 
 
 def load_model(path: PathLike) -> LinearModel:
@@ -373,5 +433,5 @@ def load_model(path: PathLike) -> LinearModel:
     version, content = _model_file.read(path)
     try:
         return _from_versioned(version, content)
-    except (KeyError, TypeError, ValueError) as error:
+    except (LookupError, TypeError, ValueError, ArithmeticError, AttributeError) as error:
         raise _model_file.damaged(path, f"{type(error).__name__}: {error}") from error

@@ -56,6 +56,8 @@ class PoleRegion:
         Least damping ratio, in [0, 1].
     real_only : bool, default=False
         Allow no complex poles.
+    min_radius : float, default=0.0
+        Smallest pole magnitude. A pole at the origin has no continuous-time equivalent.
 
     Examples
     --------
@@ -69,6 +71,7 @@ class PoleRegion:
     settling_time: float | None = None
     min_damping: float = 0.0
     real_only: bool = False
+    min_radius: float = 0.0
 
     def __post_init__(self) -> None:
         check_number("max_radius", self.max_radius, "(0, 1]")
@@ -83,6 +86,7 @@ class PoleRegion:
         check_number("angle_range[0]", low, f"[0, {math.pi}]")
         check_number("angle_range[1]", high, f"[{low}, {math.pi}]")
         object.__setattr__(self, "angle_range", (float(low), float(high)))
+        check_number("min_radius", self.min_radius, f"[0, {self._radius_at(np.array(low))})")
         if not self._allows_pairs and self._real_range() == (0, 0):
             raise ValueError(
                 f"{self} is empty: it allows real poles only, and its angle_range holds none. "
@@ -98,12 +102,13 @@ class PoleRegion:
         inside &= (low - 1e-9 <= angle) & (angle <= high + 1e-9)
         if not self._allows_pairs:
             inside &= values.imag == 0
-        return inside | (radius == 0)
+        return (inside | (radius == 0)) & (radius >= self.min_radius - 1e-12)
 
     def grid(self, size: int) -> Array:
         """`size` poles, conjugates listed, spread evenly over the region.
 
-        An odd `size` is rounded down where the region has no real pole.
+        An odd `size` is rounded down where the region has no real pole, and poles under
+        `min_radius` are left out.
         """
         check_number("size", size, "[2, inf)", whole=True)
         low, high = (
@@ -111,7 +116,8 @@ class PoleRegion:
         )
         n_pairs = (size - int(math.sqrt(size)) * (low < high)) // 2 * self._allows_pairs
         real = np.linspace(high, low, (size - 2 * n_pairs) * (low < high))
-        return with_conjugates(np.concatenate([real, self._rings(n_pairs)]))
+        modes = np.concatenate([real, self._rings(n_pairs)])
+        return with_conjugates(modes[self.contains(modes)] if self.min_radius else modes)
 
     def _rings(self, count: int) -> Array:
         """`count` poles on evenly spaced rings that follow the region's edge."""
@@ -140,31 +146,41 @@ class PoleRegion:
         low, high = self.angle_range
         return float(-left * (high == math.pi)), float(right * (low == 0))
 
-    def _outline(self) -> Array:
-        """A closed path around the region."""
-        if not self._allows_pairs:
-            return np.array(self._real_range(), dtype=complex)
-        angle = np.linspace(*self.angle_range, 181)
-        upper = self._radius_at(angle) * np.exp(1j * angle)
-        low, high = self.angle_range
+
+UNIT_DISK = PoleRegion()
+
+
+def outline(region: PoleRegion) -> Array:
+    """A closed path around the region."""
+    if not region._allows_pairs:
+        return np.array(region._real_range(), dtype=complex)
+    angle = np.linspace(*region.angle_range, 181)
+    upper = region._radius_at(angle) * np.exp(1j * angle)
+    low, high = region.angle_range
+    if not region.min_radius:
         return np.concatenate([[0] * (low > 0), upper, [0] * (high < math.pi), upper[::-1].conj()])
-
-    def _confine(self, modes: Array) -> Array:
-        """Move modes into the region, keeping the order. Those inside stay as they are."""
-        if self == _UNIT_DISK and all(abs(mode) <= LARGEST_RADIUS for mode in modes.tolist()):
-            return modes
-        confined: list[complex] = []
-        for mode, inside in zip(modes.tolist(), self.contains(modes), strict=True):
-            if inside:
-                confined.append(mode)
-                continue
-            angle = np.clip(np.angle(mode), *self.angle_range)
-            if mode.imag > 0 and self._allows_pairs:
-                radius = np.clip(abs(mode) * np.cos(angle - np.angle(mode)), 1e-9, None)
-                confined.append(min(radius, self._radius_at(angle)) * np.exp(1j * angle))
-            else:
-                confined += [np.clip(mode.real, *self._real_range())] * (1 + (mode.imag > 0))
-        return np.array(confined, dtype=complex)
+    inner = (region.min_radius * np.exp(1j * angle))[::-1]
+    half = np.concatenate([upper, inner, upper[:1]])
+    return np.concatenate([half, half.conj()])
 
 
-_UNIT_DISK = PoleRegion()
+def confine(region: PoleRegion, modes: Array) -> Array:
+    """Move modes into the region, keeping the order. Those inside stay as they are."""
+    if region == UNIT_DISK and all(abs(mode) <= LARGEST_RADIUS for mode in modes.tolist()):
+        return modes
+    confined: list[complex] = []
+    for mode, inside in zip(modes.tolist(), region.contains(modes), strict=True):
+        if inside:
+            confined.append(mode)
+            continue
+        angle = np.clip(np.angle(mode), *region.angle_range)
+        if mode.imag > 0 and region._allows_pairs:
+            radius = max(abs(mode) * np.cos(angle - np.angle(mode)), region.min_radius, 1e-9)
+            confined.append(min(radius, region._radius_at(angle)) * np.exp(1j * angle))
+        else:
+            low, high = region._real_range()
+            real = np.clip(mode.real, low, high)
+            if abs(real) < region.min_radius:
+                real = region.min_radius * (1 if high > 0 and (real >= 0 or not low) else -1)
+            confined += [real] * (1 + (mode.imag > 0))
+    return np.array(confined, dtype=complex)

@@ -5,13 +5,16 @@ from __future__ import annotations
 from itertools import pairwise
 from typing import Any, Self
 
+import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ._arrays import PANDAS, as_pandas
 from ._support import Array, check_number
 from .chunks import Chunks
 
@@ -64,12 +67,34 @@ class ChunkTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=No
         values = result.toarray() if sparse.issparse(result) else np.asarray(result)
         table = np.full((len(complete), values.shape[1]), np.nan)
         table[complete] = values
-        named = hasattr(self, "feature_names_in_") and hasattr(
-            self.transformer_, "get_feature_names_out"
-        )
-        return chunks.restore(
-            chunks.unstack(table), self.get_feature_names_out() if named else None
-        )
+        container = getattr(self, "_sklearn_output_config", {}).get("transform")
+        container, pieces = container or get_config()["transform_output"], chunks.unstack(table)
+        names = None
+        if hasattr(self.transformer_, "get_feature_names_out"):
+            names = self.get_feature_names_out()
+        if container == "default":
+            names = names if hasattr(self, "feature_names_in_") else None
+            if names is None or all(
+                isinstance(x, (np.ndarray, list, *PANDAS)) for x in chunks.originals
+            ):
+                return chunks.restore(pieces, names)
+            container = "pandas"  # the names of another library's frames must not get lost
+        labels = [f"x{n}" for n in range(table.shape[1])] if names is None else list(names)
+        if container == "polars":
+            columns = (dict(zip(labels, piece.T, strict=True)) for piece in pieces)
+            return chunks.collect([nw.from_dict(x, backend="polars").to_native() for x in columns])
+        indexes = (x.index if isinstance(x, PANDAS) else None for x in chunks.originals)
+        return chunks.collect([pd.DataFrame(*x, labels) for x in zip(pieces, indexes, strict=True)])
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Make each chunk of the result a "pandas" or "polars" frame, or "default" for its own form."""
+        if transform not in (None, "default", "pandas", "polars"):
+            raise ValueError(
+                f'transform must be "default", "pandas" or "polars"; got {transform!r}.'
+            )
+        if transform is not None:
+            self._sklearn_output_config = {"transform": transform}  # the name that `clone` keeps
+        return self
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names that the transformer gives its columns."""
@@ -111,7 +136,7 @@ def split_record(
 
     Returns
     -------
-    chunks_u, chunks_z : lists of copies, pandas where that went in
+    chunks_u, chunks_z : lists of copies, pandas where a frame or a series went in
 
     Examples
     --------
@@ -122,7 +147,7 @@ def split_record(
     """
     if sum(option is not None for option in (length, n_chunks, run)) != 1:
         raise ValueError("Give exactly one of length, n_chunks and run.")
-    X, y = (x if isinstance(x, pd.Series | pd.DataFrame) else np.asanyarray(x) for x in (X, y))
+    X, y = (x if isinstance(x, PANDAS) else np.asanyarray(x) for x in map(as_pandas, (X, y)))
     if not X.ndim or not y.ndim or len(X) != len(y) or not len(X):
         raise ValueError(
             f"X and y must have the same number of rows; got shapes {X.shape} and {y.shape}."

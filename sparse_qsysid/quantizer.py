@@ -8,14 +8,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._arrays import as_numbers
 from ._lattice import find_lattice, printed_resolution
 from ._support import Array, check_number
-from .chunks import as_numbers
 
 __all__ = ["Quantizer"]
 
-_FEW_LEVELS = 32
-_MAX_BITS = 20
+_FEW_LEVELS = 32  # recurring values that lie on no lattice are taken as levels up to this many
+_MAX_BITS = 32
+_MAX_LISTED = 1024  # more even levels than this are kept as their ends and their count
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -52,6 +53,7 @@ class Quantizer:
     offset: float | None
     _seen: tuple[float, float] | None  # the extreme readings, if the sensor was inferred from them
     _saturates: tuple[bool, bool] | None  # whether it stops at each of those, once a fit has told
+    _span: tuple[float, float, int] | None = None  # in place of many even `_levels`
 
     def __init__(self, levels: ArrayLike, thresholds: ArrayLike | None = None) -> None:
         values = _increasing("levels", levels)
@@ -65,6 +67,14 @@ class Quantizer:
                 f"got {len(edges)}."
             )
         step = float(values[-1] - values[0]) / len(midpoints)
+        span = float(values[0]), float(values[-1]), len(values)
+        if (
+            len(values) > _MAX_LISTED
+            and np.array_equal(values, np.linspace(*span))
+            and np.array_equal(edges, midpoints)
+        ):
+            self._assign(_span=span, step=step, offset=span[0])
+            return
         even = len(values) > 2 and np.abs(np.diff(values) - step).max() <= 1e-6 * step
         lattice = {"step": step, "offset": float(values[0])} if even else {}
         self._assign(_levels=tuple(values.tolist()), _thresholds=tuple(edges.tolist()), **lattice)
@@ -74,7 +84,7 @@ class Quantizer:
         """The paper's sensor: ``2**bits`` even levels from `-saturation` to `saturation`."""
         check_number("bits", bits, f"[1, {_MAX_BITS}]", whole=True)
         check_number("saturation", saturation, "(0, inf)")
-        return cls(np.linspace(-saturation, saturation, 2 ** int(bits)))
+        return cls._even(-float(saturation), float(saturation), 2 ** int(bits))
 
     @classmethod
     def from_step(cls, step: float, offset: float = 0.0) -> Self:
@@ -97,7 +107,7 @@ class Quantizer:
 
         It is a lattice if there is one, even when printed to few decimals or with levels
         skipped; else a few uneven levels; else exact. The lowest and highest cells seen are
-        open, as they may be saturated; a fit closes each that proves not to be.
+        open, as they may be saturated; a fit keeps an end open only on evidence.
         Levels that were not seen are accepted later.
 
         Examples
@@ -124,10 +134,15 @@ class Quantizer:
 
     @property
     def levels(self) -> Array | None:
+        if self._span is not None:
+            return np.linspace(*self._span)
         return None if self._levels is None else np.array(self._levels)
 
     @property
     def thresholds(self) -> Array | None:
+        if self._span is not None:
+            levels = np.linspace(*self._span)
+            return (levels[1:] + levels[:-1]) / 2
         return None if self._thresholds is None else np.array(self._thresholds)
 
     def quantize(self, outputs: ArrayLike) -> Array:
@@ -151,9 +166,9 @@ class Quantizer:
         level of a given sensor raises ValueError.
         """
         values = as_numbers("readings", readings)
-        self._check_levels(values, "readings")
-        sensor = self._admitting(values)
-        levels = sensor._as_levels(values)
+        check_levels(self, values, "readings")
+        sensor = admitting(self, values)
+        levels = as_levels(sensor, values)
         if sensor._levels is not None:
             edges = np.array([-np.inf, *(sensor._thresholds or ()), np.inf])
             cell = np.searchsorted(np.array(sensor._levels[:-1]), levels)
@@ -161,32 +176,40 @@ class Quantizer:
         else:
             half = (self.step or 0) / 2
             lower, upper = levels - half, levels + half
-            if self._may_saturate and self._seen is not None:
+            if ends := self._span or (may_saturate(self) and self._seen):
                 open_below, open_above = sensor._saturates or (True, True)
-                lower = np.where(open_below & (values < self._seen[0] + half), -np.inf, lower)
-                upper = np.where(open_above & (values > self._seen[1] - half), np.inf, upper)
+                lower = np.where(open_below & (values < ends[0] + half), -np.inf, lower)
+                upper = np.where(open_above & (values > ends[1] - half), np.inf, upper)
         missing = np.isnan(values)
         return np.where(missing, -np.inf, lower), np.where(missing, np.inf, upper)
 
     def __repr__(self) -> str:
-        if self._levels is not None and self.step is not None and len(self._levels) > 4:
-            text = f"{len(self._levels)} levels from {self._levels[0]:g} to {self._levels[-1]:g}"
-            text += f", step {self.step:g}"
+        listed = self._levels or ()
+        if self._span is not None or (self.step is not None and len(listed) > 4):
+            low, high, count = self._span or (listed[0], listed[-1], len(listed))
+            text = f"{count} levels from {low:g} to {high:g}, step {self.step:g}"
         elif self._levels is not None:
             levels, thresholds = (
                 ", ".join(f"{value:g}" for value in values or ())
                 for values in (self._levels, self._thresholds)
             )
             text = f"levels=[{levels}], thresholds=[{thresholds}]"
-        else:
-            text = (
-                "exact" if self.step is None else f"step={self.step:.5g}, offset={self.offset:.5g}"
-            )
+        elif self.step is None:
+            text = "exact"
+        else:  # in full, since a rounded step drifts off the levels when it is passed back
+            text = f"step={self.step:.15g}, offset={self.offset:.15g}"
         return f"Quantizer({text})"
 
     @classmethod
     def _exact(cls) -> Self:
         return cls.__new__(cls)._assign()
+
+    @classmethod
+    def _even(cls, low: float, high: float, count: int) -> Self:
+        if count <= _MAX_LISTED:
+            return cls(np.linspace(low, high, count))
+        step = (high - low) / (count - 1)
+        return cls._exact()._with(_span=(low, high, count), step=step, offset=low)
 
     def _assign(self, **fields: Any) -> Self:
         blank = dict.fromkeys(self.__dataclass_fields__)
@@ -203,7 +226,10 @@ class Quantizer:
             return np.where(np.isnan(values), np.nan, nearest)
         if self.step is None or self.offset is None:
             return values.copy()
-        return self.offset + self.step * np.ceil((values - self.offset) / self.step - 0.5)
+        index = np.ceil((values - self.offset) / self.step - 0.5)
+        if self._span is not None:
+            index = np.clip(index, 0, self._span[2] - 1)
+        return self.offset + self.step * index
 
     def _strays(self, readings: Array) -> Array:
         """Mask of the readings that are no level, allowing for how they were printed."""
@@ -213,69 +239,89 @@ class Quantizer:
         error = np.abs(readings - self._nearest_level(readings))
         strays = error > 1e-4 * spacing + np.minimum(2e-7 * np.abs(readings), 0.05 * spacing)
         if strays.any():
-            rounding = printed_resolution(np.unique(readings[~np.isnan(readings)]))
-            strays &= error > min(0.6 * rounding, (0.05 if self._seen is None else 0.3) * spacing)
+            values = np.unique(readings[~np.isnan(readings)])
+            allowed = 0.6 * printed_resolution(values)
+            allowed = min(allowed, (0.05 if self._seen is None else 0.3) * spacing)
+            if self._seen is None and self.step and (error > allowed).any():
+                # What inference would accept must be accepted when its result is passed back.
+                own = find_lattice(values, every_level_seen=False)
+                allowed = 0.3 * spacing if own and abs(own[0] / self.step - 1) < 1e-3 else allowed
+            strays &= error > allowed
         return strays
 
-    def _rejects(self, readings: Array) -> Array:
-        """Mask of the strays, if this sensor was given; an inferred one accepts all."""
-        return self._strays(readings) & (self._seen is None)
 
-    def _check_levels(self, readings: Array, name: str) -> None:
-        if (strays := self._rejects(readings)).any():
-            raise ValueError(
-                f"{name} holds {readings[strays][0]:.10g} at row {np.flatnonzero(strays)[0]}, "
-                f"which is not a level of {self!r}. Check the sensor and the units, or leave "
-                "the sensor to be inferred."
-            )
+# What the rest of the package needs of a sensor, kept out of its public members.
 
-    def _as_levels(self, readings: Array) -> Array:
-        """Each reading as the level that it stands for; a stray one as itself."""
-        return np.where(self._strays(readings), readings, self._nearest_level(readings))
+EXACT = Quantizer._exact()
 
-    def _admitting(self, readings: Array) -> Quantizer:
-        """An inferred sensor, corrected by readings that it was thought unable to give."""
-        present = readings[~np.isnan(readings)]
-        if self._seen is None or not len(present):
-            return self
-        if self._levels is not None:
-            new = present[self._strays(present)]
-            return (
-                Quantizer(np.union1d(self._levels, new))._with(_seen=self._seen)
-                if len(new)
-                else self
-            )
-        half = (self.step or 0) / 2
-        within = present.min() > self._seen[0] - half, present.max() < self._seen[1] + half
-        if self._saturates is None and all(within):
-            return self
-        return self._with(
-            _saturates=tuple(np.logical_and(self._saturates or True, within).tolist())
+
+def rejects(sensor: Quantizer, readings: Array) -> Array:
+    """Mask of the readings that a given sensor cannot give; an inferred one accepts all."""
+    return sensor._strays(readings) if sensor._seen is None else np.zeros(readings.shape, bool)
+
+
+def check_levels(sensor: Quantizer, readings: Array, name: str) -> None:
+    if (strays := rejects(sensor, readings)).any():
+        raise ValueError(
+            f"{name} holds {readings[strays][0]:.10g} at row {np.flatnonzero(strays)[0]}, "
+            f"which is not a level of {sensor!r}. Check the sensor and the units, or leave "
+            "the sensor to be inferred."
         )
 
-    @property
-    def _may_saturate(self) -> bool:
-        """Whether this is an inferred lattice, whose ends are a guess."""
-        return self._seen is not None and self._levels is None and self.step is not None
 
-    def _to_dict(self) -> dict[str, Any]:
-        return {name.lstrip("_"): value for name, value in asdict(self).items()}
+def as_levels(sensor: Quantizer, readings: Array) -> Array:
+    """Each reading as the level that it stands for; a stray one as itself."""
+    return np.where(sensor._strays(readings), readings, sensor._nearest_level(readings))
 
-    @classmethod
-    def _from_dict(cls, fields: dict[str, Any]) -> Quantizer:
-        if fields["levels"] is not None:
-            sensor = cls(fields["levels"], fields["thresholds"])
-        elif fields["step"] is not None:
-            sensor = cls.from_step(fields["step"], fields["offset"])
-        else:
-            sensor = cls._exact()
-        if fields["seen"] is not None:
-            low, high = as_numbers("seen", fields["seen"]).tolist()
-            sensor = sensor._with(_seen=(low, high))
-        if fields["saturates"] is not None:
-            low, high = map(bool, fields["saturates"])
-            sensor = sensor._with(_saturates=(low, high))
+
+def admitting(sensor: Quantizer, readings: Array) -> Quantizer:
+    """An inferred sensor, corrected by readings that it was thought unable to give."""
+    if sensor._seen is None or not len(present := readings[~np.isnan(readings)]):
         return sensor
+    if sensor._levels is not None:
+        new = present[sensor._strays(present)]
+        if not len(new):
+            return sensor
+        return Quantizer(np.union1d(sensor._levels, new))._with(_seen=sensor._seen)
+    half = (sensor.step or 0) / 2
+    within = present.min() > sensor._seen[0] - half, present.max() < sensor._seen[1] + half
+    if sensor._saturates is None and all(within):
+        return sensor
+    return with_saturation(sensor, *np.logical_and(sensor._saturates or True, within))
+
+
+def may_saturate(sensor: Quantizer) -> bool:
+    """Whether this is an inferred lattice, whose ends are a guess."""
+    return sensor._seen is not None and sensor._levels is None and sensor.step is not None
+
+
+def with_saturation(sensor: Quantizer, below: bool, above: bool) -> Quantizer:
+    return sensor._with(_saturates=(bool(below), bool(above)))
+
+
+def finest_spacing(sensor: Quantizer) -> float | None:
+    """Between two levels; None for an exact sensor."""
+    return sensor.step or (None if sensor._levels is None else float(np.diff(sensor._levels).min()))
+
+
+def sensor_to_dict(sensor: Quantizer) -> dict[str, Any]:
+    return {name.lstrip("_"): value for name, value in asdict(sensor).items()}
+
+
+def sensor_from_dict(fields: dict[str, Any]) -> Quantizer:
+    sensor = EXACT
+    if fields["span"] is not None:
+        low, high = _increasing("span", fields["span"][:2]).tolist()
+        check_number("span", fields["span"][2], f"[2, {2**_MAX_BITS}]", whole=True)
+        sensor = Quantizer._even(low, high, fields["span"][2])
+    elif fields["levels"] is not None:
+        sensor = Quantizer(fields["levels"], fields["thresholds"])
+    elif fields["step"] is not None:
+        sensor = Quantizer.from_step(fields["step"], fields["offset"])
+    if fields["seen"] is not None:
+        low, high = as_numbers("seen", fields["seen"]).tolist()
+        sensor = sensor._with(_seen=(low, high))
+    return sensor if fields["saturates"] is None else with_saturation(sensor, *fields["saturates"])
 
 
 def _increasing(name: str, values: ArrayLike) -> Array:

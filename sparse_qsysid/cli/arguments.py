@@ -1,4 +1,4 @@
-"""The flags, and the objects that they describe."""
+"""The flags. This module loads no numerical library."""
 
 from __future__ import annotations
 
@@ -7,10 +7,7 @@ from functools import partial
 from typing import Any
 
 from .. import __version__
-from ..estimator import QuantizedSparseSysID
-from ..logs._stamps import TIME_UNITS
-from ..poles import PoleRegion
-from ..quantizer import Quantizer
+from .._time_units import TIME_UNITS
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -30,12 +27,20 @@ def build_parser() -> argparse.ArgumentParser:
 
     fit = command("fit", help="identify a model from logs")
     _add_log_flags(fit, required=True)
-    fit.add_argument("--sample-time", type=float, metavar="SECONDS", help="instead of measuring it")
-    _add_sensor_flags(fit.add_argument_group("sensor (inferred if none of these is given)"))
+    _add_sensor_flags(
+        fit.add_argument_group(
+            "sensor (inferred if none of these is given; repeat each for unlike outputs)"
+        )
+    )
     _add_model_flags(fit.add_argument_group("model"))
     results = fit.add_argument_group("results")
     results.add_argument("--save", metavar="MODEL.json", help="save the model")
-    results.add_argument("--plot", metavar="FIT.png", help="plot the output against the readings")
+    results.add_argument(
+        "--plot", metavar="FIT.png", help="draw a page: data, fit, step response, residuals"
+    )
+    results.add_argument(
+        "--holdout", type=float, metavar="SHARE", help="fit the start, and judge on this last share"
+    )
     results.add_argument(
         "--json", action="store_true", help="print one JSON object, and nothing else"
     )
@@ -50,27 +55,59 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "-o", "--save", metavar="OUT.csv", help="write here, not to standard output"
     )
+    predict.add_argument(
+        "--interval",
+        type=float,
+        nargs="?",
+        const=0.95,
+        metavar="COVERAGE",
+        help="add lower and upper columns (0.95)",
+    )
+    predict.add_argument(
+        "--start",
+        choices=["zero", "steady"],
+        default="zero",
+        help="each chunk's state, without readings (zero)",
+    )
     return parser
 
 
 def _add_log_flags(parser: argparse.ArgumentParser, *, required: bool) -> None:
-    parser.add_argument("logs", nargs="+", metavar="LOG", help="text files; each is a separate run")
+    parser.add_argument(
+        "logs",
+        nargs="+",
+        metavar="LOG",
+        help="files, or - for standard input; each is a separate run",
+    )
     add = partial(
         parser.add_argument_group("columns (a name, or a number from 1)").add_argument,
         metavar="COL",
     )
     add("--input", action="append", required=required, help="an input; repeat it for several")
-    add("--output", required=required, help="the readings")
+    add("--output", action="append", required=required, help="the readings; repeat it for several")
     add("--time", help="time stamps; without them, dropped rows cannot be seen")
+    add("--date", help="the date, where it has a column of its own")
     add("--run", help="labels of separate runs")
     group = parser.add_argument_group("reading the log")
     group.add_argument(
         "--max-gap",
         type=int,
-        default=10,
         metavar="N",
         help="most dropped samples kept as missing readings (10)",
     )
+    group.add_argument(
+        "--sample-time", type=float, metavar="SECONDS", help="instead of measuring it"
+    )
+    group.add_argument(
+        "--hold", action="store_const", const=True, help="keep each input until it is next logged"
+    )
+    group.add_argument(
+        "--missing",
+        action="append",
+        metavar="CODE",
+        help="a code for a missing value, such as -127",
+    )
+    group.add_argument("--timezone", metavar="ZONE", help="of local dates, such as Europe/Berlin")
     group.add_argument("--time-unit", choices=TIME_UNITS, help="unit of numeric time stamps")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="decimal mark, . or ,")
     group.add_argument("--encoding", help="text encoding, such as cp1250")
@@ -86,14 +123,14 @@ def _add_log_flags(parser: argparse.ArgumentParser, *, required: bool) -> None:
 
 
 def _add_sensor_flags(group: Any) -> None:
-    group.add_argument("--step", type=float, help="the sensor rounds to this step")
-    group.add_argument("--offset", type=float, help="with --step: one of the levels (0)")
-    group.add_argument("--bits", type=int, help="the sensor has 2**BITS even levels")
-    group.add_argument("--saturation", type=float, help="with --bits: the largest level")
-    group.add_argument("--levels", type=float, nargs="+", metavar="LEVEL", help="every level")
-    group.add_argument(
+    add = partial(group.add_argument, action="append", type=float)
+    add("--step", help="the sensor rounds to this step")
+    add("--offset", help="with --step: one of the levels (0, or that of the readings)")
+    add("--bits", type=int, help="the sensor has 2**BITS even levels")
+    add("--saturation", help="with --bits: the largest level")
+    add("--levels", nargs="+", metavar="LEVEL", help="every level")
+    add(
         "--thresholds",
-        type=float,
         nargs="+",
         metavar="EDGE",
         help="with --levels: where it switches (midpoints)",
@@ -101,17 +138,40 @@ def _add_sensor_flags(group: Any) -> None:
 
 
 def _add_model_flags(group: Any) -> None:
-    group.add_argument("--epsilon", type=epsilon, help="bound on the noise, or auto (auto)")
-    group.add_argument("--max-order", type=int, metavar="N", help="where the search gives up (20)")
-    group.add_argument("--delay", type=int, metavar="N", help="samples before an input can act (0)")
     group.add_argument(
-        "--outlier-fraction", type=float, metavar="SHARE", help="of wild readings (0)"
+        "--epsilon",
+        type=number,
+        action="append",
+        help="bound on the noise, or one for each output (auto)",
+    )
+    group.add_argument("--max-order", type=int, metavar="N", help="where the search gives up (20)")
+    group.add_argument(
+        "--delay",
+        type=integer,
+        action="append",
+        metavar="N",
+        help="samples before an input can act, or one for each (auto)",
+    )
+    group.add_argument(
+        "--disturbance",
+        type=integer,
+        metavar="ORDER",
+        help="of its autoregression; 0 is none (auto)",
+    )
+    group.add_argument(
+        "--integrator", action="store_true", help="the plant is a level or a position"
+    )
+    group.add_argument(
+        "--outlier-fraction", type=number, metavar="SHARE", help="of wild readings (auto)"
     )
     group.add_argument(
         "--no-intercept", action="store_false", dest="fit_intercept", help="no output offset"
     )
     group.add_argument(
         "--max-radius", type=float, default=1.0, metavar="R", help="of the poles (1)"
+    )
+    group.add_argument(
+        "--min-radius", type=float, default=0.0, metavar="R", help="of the poles (0)"
     )
     group.add_argument("--real-poles", action="store_true", help="allow no oscillating modes")
     group.add_argument(
@@ -124,32 +184,9 @@ def _add_model_flags(group: Any) -> None:
     )
 
 
-def epsilon(text: str) -> float | str:
+def number(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
 
-def build_estimator(arguments: argparse.Namespace) -> QuantizedSparseSysID:
-    """Flags that were not given keep the estimator's defaults."""
-    region = PoleRegion(max_radius=arguments.max_radius, real_only=arguments.real_poles)
-    estimator = QuantizedSparseSysID(_build_sensor(arguments), pole_region=region)
-    given = {name: getattr(arguments, name, None) for name in estimator.get_params()}
-    return estimator.set_params(
-        **{name: value for name, value in given.items() if value is not None}
-    )
-
-
-def _build_sensor(arguments: argparse.Namespace) -> Quantizer | None:
-    flags = ("step", "offset", "bits", "saturation", "levels", "thresholds")
-    given = {flag for flag in flags if getattr(arguments, flag) is not None}
-    if not given:
-        return None
-    if given - {"offset"} == {"step"}:
-        return Quantizer.from_step(arguments.step, arguments.offset or 0.0)
-    if given == {"bits", "saturation"}:
-        return Quantizer.uniform(arguments.bits, arguments.saturation)
-    if given - {"thresholds"} == {"levels"}:
-        return Quantizer(arguments.levels, arguments.thresholds)
-    raise ValueError(
-        "Describe the sensor in one way: --step [--offset], or --bits with --saturation, or "
-        "--levels [--thresholds]."
-    )
+def integer(text: str) -> int | str:
+    return text if text == "auto" else int(text)

@@ -7,21 +7,24 @@ import sys
 import warnings
 from argparse import Namespace
 from contextlib import ExitStack
-from dataclasses import asdict, replace
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
-from .._support import atomic_path, import_extra
+from .._files import STANDARD_STREAM, output_file
+from .._support import check_number, printable
 from ..datasets import make_experiment
 from ..estimator import QuantizedSparseSysID
-from ..logs import Log, read_log
-from ..logs._log import SAME_RATE
-from ..model import load_model
-from ..plotting import OutputDisplay
-from .arguments import build_estimator
-from .files import check_targets, write_predictions
+from ..logs import read_log
+from ..logs._timeline import SAME_RATE
+from ..model import load_model, parts_of, with_parts
+from ..plotting._page import draw_page
+from ..validation import validate
+from .files import blank_figure, check_targets, render, write_predictions
+from .holdout import fit_on_the_rest, start_of
+from .options import build_estimator, log_arguments, reading_options
+from .summary import as_table, describe, summarise
 
 
 def demo(arguments: Namespace) -> None:
@@ -37,52 +40,55 @@ def demo(arguments: Namespace) -> None:
 
 
 def fit(arguments: Namespace) -> None:
-    check_targets([arguments.save, arguments.plot], arguments.logs)
-    estimator = build_estimator(arguments).set_params(verbose=sys.stderr.isatty())
-    figure = _blank_figure(arguments.plot) if arguments.plot else None  # fail before the work
-    columns = arguments.input, arguments.output, arguments.time, arguments.run
-    log = _read(arguments, *columns, sample_time=arguments.sample_time)
+    targets = [arguments.save, arguments.plot]
+    check_targets([*targets, STANDARD_STREAM if arguments.json else None], arguments.logs)
+    figure = blank_figure(arguments.plot) if arguments.plot else None
+    options = reading_options(arguments)
+    whole = read_log(arguments.logs, arguments.input, arguments.output, **log_arguments(options))
+    log = whole if arguments.holdout is None else start_of(whole, arguments.holdout)
+    estimator = build_estimator(arguments, log).set_params(verbose=sys.stderr.isatty())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         estimator.fit(log.inputs, log.readings)
     messages = [str(warning.message) for warning in caught]
-    estimator.model_ = replace(
-        estimator.model_,
-        sample_time=log.sample_time,
-        _time_name=arguments.time,
-        _run_name=arguments.run,
+    if options.get("hold") and log.sample_time:  # another log may not show so fine a grid
+        options["sample_time"] = log.sample_time
+    estimator.model_ = with_parts(
+        replace(estimator.model_, sample_time=log.sample_time), reading=options
     )
-    summary = _summary(estimator, log) | {"warnings": messages}
+    checks = validate(estimator, log.inputs, log.readings)
+    holdout = None if log is whole else fit_on_the_rest(estimator, whole, log)
+    text = describe(estimator, log, checks, holdout)
     with ExitStack() as files:  # both files appear, or neither
         if figure is not None:
-            OutputDisplay.from_estimator(estimator, log.inputs, log.readings, ax=figure.subplots())
-            figure.savefig(files.enter_context(atomic_path(arguments.plot)), dpi=150)
+            page = "\n".join([text, *(f"warning: {message}" for message in messages)])
+            draw_page(figure, estimator, log.inputs, log.readings, checks, page)
+            image = render(figure, arguments.plot)
+            files.enter_context(output_file(arguments.plot)).write(image)
         if arguments.save:
             estimator.model_.save(arguments.save)
     for message in messages:
-        print(f"warning: {message}", file=sys.stderr)
-    print(
-        json.dumps(summary, allow_nan=False)
-        if arguments.json
-        else _describe(estimator, log, summary)
-    )
+        print(f"warning: {printable(message)}", file=sys.stderr)
+    if arguments.json:
+        text = json.dumps(summarise(estimator, log, checks, holdout, messages), allow_nan=False)
+    print(text, file=sys.stderr if STANDARD_STREAM in targets else sys.stdout)
 
 
 def predict(arguments: Namespace) -> None:
     check_targets([arguments.save], [arguments.model, *arguments.logs])
+    if arguments.interval is not None:
+        check_number("--interval", arguments.interval, "(0, 1)")
     model = load_model(arguments.model)
     inputs = arguments.input or model.input_names or []
-    if len(inputs) != model.n_inputs:
-        raise ValueError(f"The model has {model.n_inputs} input(s). Give --input once for each.")
-    output, time, run = (
-        (saved if given is None else given) or None
-        for given, saved in (
-            (arguments.output, model.output_name),
-            (arguments.time, model._time_name),
-            (arguments.run, model._run_name),
-        )
-    )
-    log = _read(arguments, inputs, output, time, run)
+    outputs = [name for name in arguments.output or model.output_names or [] if name]
+    for flag, given, count in (
+        ("input", inputs, model.n_inputs),
+        ("output", outputs, model.n_outputs),
+    ):
+        if len(given) != count and (given or flag == "input"):
+            raise ValueError(f"The model has {count} {flag}(s). Give --{flag} once for each.")
+    options = reading_options(arguments, parts_of(model).reading)
+    log = read_log(arguments.logs, inputs, outputs, **log_arguments(options))
     if (
         log.sample_time
         and model.sample_time
@@ -92,69 +98,24 @@ def predict(arguments: Namespace) -> None:
             f"The log is sampled every {log.sample_time:g} s, but the model every "
             f"{model.sample_time:g} s. Resample the log, or fit a model at its rate."
         )
-    if output is None:
-        warnings.warn("No --output column, so each chunk is simulated from rest.", stacklevel=1)
-    estimator = QuantizedSparseSysID.from_model(
-        replace(model, input_names=tuple(log.inputs[0].columns))
+    if not outputs and arguments.start == "zero":
+        warnings.warn(
+            "No --output column, so each chunk is simulated from the zero state. For a plant that "
+            "was already running, give --start steady.",
+            stacklevel=1,
+        )
+    names = model.output_names or [str(n + 1) for n in range(model.n_outputs)]
+    renamed = replace(model, input_names=tuple(log.inputs[0].columns), output_names=None)
+    found = QuantizedSparseSysID.from_model(renamed).predict(
+        log.inputs,
+        log.readings if outputs else None,
+        start=arguments.start,
+        return_std=arguments.interval is not None,
     )
-    outputs = estimator.predict(log.inputs, readings=log.readings if output else None)
-    write_predictions(arguments.save, log, outputs, run)
+    if arguments.interval is None:
+        results = {"predicted": as_table(found)}
+    else:
+        mean, half = as_table(found[0]), ndtri((1 + arguments.interval) / 2) * as_table(found[1])
+        results = {"predicted": mean, "lower": mean - half, "upper": mean + half}
+    write_predictions(arguments.save, log, results, names, "run" in options)
     print(log.report, file=sys.stderr)
-
-
-def _read(arguments: Namespace, *columns: Any, sample_time: float | None = None) -> Log:
-    options = ("max_gap", "time_unit", "dayfirst", "decimal", "encoding")
-    given = {option: getattr(arguments, option) for option in options}
-    return read_log(arguments.logs, *columns, sample_time=sample_time, **given)
-
-
-def _blank_figure(path: str) -> Any:
-    figure = import_extra("matplotlib.figure", "plot").Figure((11, 4.5), layout="constrained")
-    formats = figure.canvas.get_supported_filetypes()
-    if Path(path).suffix[1:].lower() not in formats:
-        raise ValueError(
-            f"--plot {path} needs an ending that names its format, such as .png or .pdf."
-        )
-    return figure
-
-
-def _summary(estimator: QuantizedSparseSysID, log: Log) -> dict[str, Any]:
-    readings = np.concatenate(log.readings)
-    outputs = np.concatenate(estimator.predict(log.inputs, readings=log.readings))
-    fitted = ~np.isnan(readings) & ~np.concatenate(estimator.outliers_)
-    readings, outputs = readings[fitted], outputs[fitted]
-    percent = None
-    if np.ptp(readings):
-        percent = float(
-            100
-            * (1 - np.linalg.norm(readings - outputs) / np.linalg.norm(readings - readings.mean()))
-        )
-    model = estimator.model_
-    return {
-        "order": model.order,
-        "epsilon": estimator.epsilon_,
-        "consistent": bool(estimator.consistent_),
-        "fit_percent": percent,
-        "poles": [[pole.real, pole.imag] for pole in model.poles.tolist()],
-        "gains": np.atleast_1d(model.gain).tolist(),
-        "intercept": model.intercept,
-        "delay": model.delay,
-        "sample_time": log.sample_time,
-        "step": estimator.quantizer_.step,
-        "outliers": int(np.concatenate(estimator.outliers_).sum()),
-        "log": asdict(log.report),
-    }
-
-
-def _describe(estimator: QuantizedSparseSysID, log: Log, summary: dict[str, Any]) -> str:
-    fit = summary["fit_percent"]
-    lines = [
-        str(log.report),
-        f"sensor ({'given' if estimator.quantizer else 'inferred'}): {estimator.quantizer_}",
-        f"\n{estimator.model_}\n",
-        f"noise bound: {estimator.epsilon_:.4g} ({'met' if estimator.consistent_ else 'NOT met'})",
-        f"fit: {'undefined for constant readings' if fit is None else f'{fit:.1f}%'}",
-    ]
-    if summary["outliers"]:
-        lines.append(f"outliers set aside: {summary['outliers']}")
-    return "\n".join(lines)

@@ -1,178 +1,235 @@
-"""Chunks laid out for array operations, and bounded samples of them."""
+"""The one container for data: stretches of known input, with the cell of each reading."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .._support import Array
-from ..basis import DENORMAL_GUARD, impulse
 
-OPEN = 1e12  # an absent bound; finite, so that no formula meets inf - inf
-
-
-@dataclass(frozen=True)
-class Block:
-    """Chunks of similar length, padded to a rectangle with missing readings."""
-
-    chunks: Array  # their numbers
-    span: slice  # their samples in the flat arrays
-    static: Array  # (regressors, chunks, time): what acts with no dynamics
-    signals: Array  # (inputs * chunks + 1, time): inputs one sample late, then an impulse
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.chunks), self.signals.shape[1]
-
-    def of(self, flat: Array) -> Array:
-        """This block's (chunks, time) view of a flat array."""
-        return flat[self.span].reshape(self.shape)
+_LONG = 80_000  # samples, from which a pass over the data costs more than the rest of a step
 
 
-@dataclass(frozen=True)
-class Records:
-    """Inputs, and the cell `lower..upper` of each reading, flat over all blocks."""
+class Timing(NamedTuple):
+    """An input acts `lag` samples late: on the states, and with `direct` on the output too."""
 
-    inputs: Sequence[Array]
+    lag: int
     direct: bool
-    intercept: bool
-    blocks: list[Block]
-    starts: Array  # where each chunk begins in the flat arrays
-    lower: Array
-    upper: Array
 
     @classmethod
-    def pack(
-        cls,
-        inputs: Sequence[Array],
-        lower: Sequence[Array],
-        upper: Sequence[Array],
-        *,
-        direct: bool,
-        intercept: bool,
-    ) -> Records:
-        """Lay out chunks. Lengths in a block differ by under a factor 2, to bound the padding."""
-        lengths = np.array([len(chunk) for chunk in inputs])
-        octave = np.log2(lengths.max() / lengths).astype(int)
-        n_inputs = inputs[0].shape[1]
-        blocks, starts, size = [], np.empty(len(inputs), dtype=int), 0
-        for members in (np.flatnonzero(octave == value) for value in np.unique(octave)):
-            length = lengths[members].max()
-            padded = np.zeros((n_inputs + 1, len(members), length))
-            padded[-1] = 1
-            for row, chunk in enumerate(members.tolist()):
-                padded[:-1, row, : lengths[chunk]] = inputs[chunk].T
-            signals = np.full((n_inputs * len(members) + 1, length), DENORMAL_GUARD)
-            signals[:-1, 1:] += padded[:-1].reshape(-1, length)[:, :-1]
-            signals[-1] = impulse(length)
-            static = padded[(0 if direct else n_inputs) : n_inputs + intercept]
-            starts[members] = size + length * np.arange(len(members))
-            blocks.append(Block(members, slice(size, size + padded[0].size), static, signals))
-            size += padded[0].size
-        cells = np.full((2, size), [[-OPEN], [OPEN]])
-        for start, low, high in zip(starts, lower, upper, strict=True):
-            cells[:, start : start + len(low)] = np.clip([low, high], -OPEN, OPEN)
-        return cls(inputs, direct, intercept, blocks, starts, cells[0], cells[1])
+    def of(cls, delay: int) -> Timing:
+        """What a user means by a delay: only 0 has a direct term."""
+        return cls(max(delay - 1, 0), delay == 0)
 
     @property
-    def n_inputs(self) -> int:
-        return self.inputs[0].shape[1]
+    def delay(self) -> int:
+        """Samples before the output can move. The states take one."""
+        return self.lag + (not self.direct)
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Chunks laid end to end. A missing reading's cell is the whole line.
+
+    The last three fields say which terms a model of these data has, beside its poles.
+    """
+
+    inputs: Array  # (samples, inputs)
+    lower: Array  # (outputs, samples)
+    upper: Array
+    starts: Array  # where each chunk begins, and where the last ends
+    timings: tuple[Timing, ...] = ()  # as given to `aligned`
+    intercept: bool = False
+    integrator: bool = False
+
+    @classmethod
+    def join(cls, inputs: Sequence[Array], lower: Array, upper: Array) -> Records:
+        """From the inputs of each chunk, and the cells of all."""
+        starts = np.cumsum([0, *map(len, inputs)], dtype=np.int64)
+        arrays = np.concatenate(inputs), np.atleast_2d(lower), np.atleast_2d(upper)
+        joined, lower, upper = (np.require(x, float, ["C", "W"]) for x in arrays)
+        return cls(joined, lower, upper, starts)
 
     @property
-    def n_chunks(self) -> int:
+    def n_samples(self) -> int:
         return len(self.inputs)
 
     @property
-    def longest(self) -> int:
-        return self.blocks[0].shape[1]
+    def n_inputs(self) -> int:
+        return self.inputs.shape[1]
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.lower)
+
+    @property
+    def n_chunks(self) -> int:
+        return len(self.starts) - 1
 
     @cached_property
-    def n_samples(self) -> int:
-        return sum(map(len, self.inputs))
+    def lengths(self) -> Array:
+        return np.diff(self.starts)
+
+    @cached_property
+    def longest(self) -> int:
+        return int(self.lengths.max(initial=0))
+
+    @property
+    def times(self) -> Array:
+        """Each sample's number within its chunk."""
+        return np.arange(self.n_samples) - np.repeat(self.starts[:-1], self.lengths)
 
     @cached_property
     def seen(self) -> Array:
-        return (self.lower > -OPEN) | (self.upper < OPEN)
+        return (self.lower > -np.inf) | (self.upper < np.inf)
+
+    @cached_property
+    def counts(self) -> Array:
+        """The number of readings of each output."""
+        return self.seen.sum(axis=1)
 
     @cached_property
     def n_readings(self) -> int:
-        return int(self.seen.sum())
-
-    @cached_property
-    def edges(self) -> Array:
-        """The distinct bounds of the cells seen."""
-        bounds = np.unique([self.lower, self.upper])
-        return bounds[np.abs(bounds) < OPEN]
+        return int(self.counts.sum())
 
     @property
     def is_long(self) -> bool:
-        """Whether each pass over the data costs enough to be rationed."""
-        return self.n_samples > 80_000
-
-    @property
-    def hides_gain(self) -> bool:
-        """Whether any multiple of a model gives the same readings as the model itself."""
-        return len(self.edges) == 1 and (self.intercept or self.edges[0] == 0)
+        return self.n_samples > _LONG
 
     @cached_property
-    def finest_cell(self) -> float:
-        """The width of the narrowest cell; 1, about the output's size, if all are open."""
-        return float(min((self.upper - self.lower).min(), 1))
+    def only_thresholds(self) -> Array:
+        """For each output, the threshold if its cells show just one, and NaN otherwise."""
+        finite = [np.isfinite(x) for x in (self.lower, self.upper)]
+        pairs = list(zip((self.lower, self.upper), finite, strict=True))
+        low = np.min([x.min(axis=1, where=mask, initial=np.inf) for x, mask in pairs], axis=0)
+        high = np.max([x.max(axis=1, where=mask, initial=-np.inf) for x, mask in pairs], axis=0)
+        return np.where(low == high, low, np.nan)
+
+    @property
+    def has_one_threshold(self) -> bool:
+        return not np.isnan(self.only_thresholds).any()
+
+    @property
+    def hides_gain(self) -> Array:
+        """For each output, whether any multiple of a model would give the same readings."""
+        return ~np.isnan(self.only_thresholds) if self.intercept else self.only_thresholds == 0
+
+    @cached_property
+    def finest_cells(self) -> Array:
+        """The width of each output's narrowest cell; 1, about its size, if all are open."""
+        return (self.upper - self.lower).min(axis=1, initial=1.0)
+
+    @cached_property
+    def driving(self) -> Array:
+        """What drives the states. An integrator also gets a constant: its input's offset."""
+        return np.c_[self.inputs, np.ones(self.n_samples)] if self.integrator else self.inputs
+
+    @cached_property
+    def direct(self) -> Array:
+        """The inputs that have a direct term."""
+        return np.flatnonzero([timing.direct for timing in self.timings])
+
+    @cached_property
+    def static(self) -> Array:
+        """What acts on the outputs with no dynamics: (samples, terms)."""
+        static = np.ones((self.n_samples, len(self.direct) + self.intercept))
+        static[:, : len(self.direct)] = self.inputs[:, self.direct]
+        return static
 
     def typical_outputs(self) -> Array:
-        """The middle of each closed cell, and the edge of each open one."""
-        low = np.where(self.lower > -OPEN, self.lower, self.upper)
-        high = np.where(self.upper < OPEN, self.upper, self.lower)
-        return (low + high) / 2
+        """The middle of each closed cell, the edge of each open one, and 0 for a missing one."""
+        low = np.where(self.lower > -np.inf, self.lower, np.where(self.seen, self.upper, 0))
+        return (low + np.where(self.upper < np.inf, self.upper, low)) / 2
+
+    def interpolated(self) -> Array:
+        """`typical_outputs`, with straight lines across the gaps. Only for making guesses."""
+        values, times = self.typical_outputs(), np.arange(self.n_samples)
+        for row, seen in zip(values, self.seen, strict=True):
+            if seen.any():
+                row[~seen] = np.interp(times[~seen], times[seen], row[seen])
+        return values
 
     def distance(self, output: Array) -> Array:
         """How far each output lies outside its cell; negative inside."""
         return np.maximum(self.lower - output, output - self.upper)
 
     def split(self, flat: Array) -> list[Array]:
-        """A flat array as one piece for each chunk."""
-        return [
-            flat[start : start + len(u)] for start, u in zip(self.starts, self.inputs, strict=True)
-        ]
+        """An array whose last axis is the samples, as one piece for each chunk."""
+        return np.split(flat, self.starts[1:-1], axis=-1)
 
     def without(self, dropped: Array) -> Records:
         """The same data, with the readings in the mask `dropped` missing."""
-        return replace(
-            self,
-            lower=np.where(dropped, -OPEN, self.lower),
-            upper=np.where(dropped, OPEN, self.upper),
-        )
+        if not dropped.any():
+            return self
+        lower, upper = np.where(dropped, -np.inf, self.lower), np.where(dropped, np.inf, self.upper)
+        return replace(self, lower=lower, upper=upper)
 
-    def closed(self, side: int, width: float) -> Records:
-        """The same data, with the cells that are open below (-1) or above (1) given a width."""
-        if side < 0:
-            opened = self.seen & (self.lower <= -OPEN)
-            return replace(self, lower=np.where(opened, self.upper - width, self.lower))
-        opened = self.seen & (self.upper >= OPEN)
-        return replace(self, upper=np.where(opened, self.lower + width, self.upper))
+    def one_output(self, output: int) -> Records:
+        rows = slice(output, output + 1)
+        return replace(self, lower=self.lower[rows], upper=self.upper[rows])
 
-    def sample(self, size: int, max_windows: int) -> Records:
+    def windows(self, begins: Array, lengths: Array) -> Records:
+        """Some stretches of the samples, each as a chunk."""
+        starts = np.append(0, np.cumsum(lengths)).astype(np.int64)
+        rows = np.arange(starts[-1]) + np.repeat(begins - starts[:-1], lengths)
+        lower, upper = self.lower.take(rows, 1), self.upper.take(rows, 1)
+        return replace(self, inputs=self.inputs[rows], lower=lower, upper=upper, starts=starts)
+
+    def aligned(self, timings: Sequence[Timing], skip: int | None = None) -> Records:
+        """Each input moved to the reading that it first acts on, so that delays cost no states.
+
+        The first `skip` readings of each chunk are left out: by default those that depend on
+        inputs from before it. With fewer, the chunk's first input stands in for those.
+        """
+        lags = np.array([timing.lag for timing in timings])
+        skip = int(lags.max()) if skip is None else skip
+        moved = replace(self, timings=tuple(timings))
+        if lags.any():
+            inputs = self.inputs.copy()
+            rows, first = np.arange(self.n_samples), np.repeat(self.starts[:-1], self.lengths)
+            for column in np.flatnonzero(lags):
+                inputs[:, column] = self.inputs[np.maximum(rows - lags[column], first), column]
+            moved = replace(moved, inputs=inputs)
+        if not skip:
+            return moved
+        return moved.windows(self.starts[:-1] + skip, np.maximum(self.lengths - skip, 0))
+
+    def with_readings(self) -> Records:
+        """Without the chunks that have no reading."""
+        total = np.append(0, np.cumsum(self.seen.any(axis=0)))
+        kept = np.diff(total[self.starts]) > 0
+        return self if kept.all() else self.windows(self.starts[:-1][kept], self.lengths[kept])
+
+    def sample(self, size: int, max_windows: int, max_length: int = 0) -> Records:
         """At most `size` samples in at most `max_windows` windows, where the readings move most."""
         if self.n_samples <= size and self.n_chunks <= max_windows:
             return self
-        length = max(size // min(max(self.n_chunks, 2), 4), 1)
-        lower, upper = self.split(self.lower), self.split(self.upper)
-        windows = []
-        for chunk, (values, seen) in enumerate(
-            zip(self.split(self.typical_outputs()), self.split(self.seen), strict=True)
-        ):
-            for start in range(0, len(values), length):
-                span = slice(start, start + length)
-                if len(present := values[span][seen[span]]):
-                    windows.append((len(present) * (present.std() + 1e-3), chunk, span))
-        # Rounded, so that ties fall the same way in any units.
-        windows.sort(key=lambda window: -round(window[0], 6))
-        sizes = np.cumsum([len(lower[chunk][span]) for _, chunk, span in windows])
-        chosen = windows[: min(max_windows, int(np.searchsorted(sizes, size, "right")))]
-        pieces = (
-            [x[chunk][span] for _, chunk, span in chosen] for x in (self.inputs, lower, upper)
+        length = max_length or max(size // min(max(self.n_chunks, 2), 4), 1)
+        begins = np.flatnonzero(self.times % length == 0)
+        lengths = np.diff(begins, append=self.n_samples)
+        values = self.typical_outputs()
+        count, total, squares = (
+            np.add.reduceat(x, begins, axis=1, dtype=float) for x in (self.seen, values, values**2)
         )
-        return self.pack(*pieces, direct=self.direct, intercept=self.intercept)
+        activity = (np.sqrt(np.maximum(count * squares - total**2, 0)) + 1e-3 * count).sum(axis=0)
+        # Rounded, so that ties fall the same way in any units.
+        ranked = np.argsort(-activity.round(4), kind="stable")[: np.count_nonzero(activity)]
+        fitting = int(np.searchsorted(np.cumsum(lengths[ranked]), size, "right"))
+        chosen = ranked[: min(max_windows, fitting)]
+        return self.windows(begins[chosen], lengths[chosen])
+
+    def decimated(self, factor: int) -> Records:
+        """One sample in `factor`, with the mean input until the next and the first reading."""
+        begins = np.flatnonzero(self.times % factor == 0)
+        counts = np.diff(begins, append=self.n_samples)
+        inputs = np.add.reduceat(self.inputs, begins) / counts[:, None]
+        numbers = np.where(self.seen, np.arange(self.n_samples), self.n_samples)
+        first = np.minimum.reduceat(numbers, begins, axis=1)
+        rows = np.where(first < self.n_samples, first, begins)
+        lower, upper = (np.take_along_axis(x, rows, 1) for x in (self.lower, self.upper))
+        starts = np.searchsorted(begins, self.starts).astype(np.int64)
+        return replace(self, inputs=inputs, lower=lower, upper=upper, starts=starts)

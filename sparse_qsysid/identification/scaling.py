@@ -2,92 +2,130 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from .._support import Array
-from ..basis import realize, state_moments
-from .estimation.levenberg_marquardt import Fit
-from .estimation.normal_equations import Regressors
-from .records import Records
+from .estimation.dynamics import Dynamics
+from .estimation.fit import Fit
+from .estimation.states import StatePrior
+from .records import Records, Timing
+from .system import System
 
 INPUT_RMS, OUTPUT_RMS = 2.9, 1.8
 _TYPICAL = 9.0  # squared deviations, for each state, within which the prior holds every chunk
+_RESTING = 5  # equal inputs at the start of every chunk, which suggest that the plant was at rest
+_LEVEL_SPREAD = 100.0  # an integrator may start far beyond where it was seen
+_MOMENT_SAMPLE = 200_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scaling:
     """scaled = (value - offset) / unit, so that `rho`, `tol` and the priors hold in any units."""
 
     input_offset: Array
     input_unit: Array
-    output_offset: float
-    output_unit: float
+    output_offset: Array  # (outputs, 1)
+    output_unit: Array
 
     @classmethod
-    def of(
-        cls, inputs: Array, lower: Array, upper: Array, *, intercept: bool, fallback: float
-    ) -> Scaling:
-        """`fallback` is the size of the output where the cells do not show it."""
-        # An input that visits zero may start from rest there; one that does not has an operating
-        # point, which the intercept absorbs.
-        low, high = inputs.min(axis=0), inputs.max(axis=0)
-        operating = intercept & ((low > 0) | (high < 0))
-        input_offset = np.where(low == high, low, inputs.mean(axis=0)) * operating
-        input_size = np.sqrt(np.mean((inputs - input_offset) ** 2, axis=0))
-
-        closed = np.isfinite(lower) & np.isfinite(upper)
-        half = np.median((upper - lower)[closed]) / 2 if closed.any() else 0.0
-        seen = np.isfinite(lower) | np.isfinite(upper)
-        lower, upper = lower[seen], upper[seen]
-        low = np.where(np.isfinite(lower), lower, upper - 2 * half)
-        high = np.where(np.isfinite(upper), upper, lower + 2 * half)
-        outputs = (low + high) / 2
-        offset = (outputs.mean() if np.ptp(outputs) else outputs[0]) * intercept
-        size = np.sqrt(np.mean((outputs - offset) ** 2)) or half or fallback
+    def of(cls, data: Records, fallbacks: list[float]) -> Scaling:
+        """`fallbacks` are the sizes of the outputs where the cells do not show them."""
+        input_offset = _operating_point(data) * data.intercept
+        input_size = np.sqrt(np.mean((data.inputs - input_offset) ** 2, axis=0))
         input_unit = np.where(input_size > 0, input_size, 1.0) / INPUT_RMS
-        return cls(input_offset, input_unit, float(offset), float(size / OUTPUT_RMS))
+        offsets, sizes = np.zeros((2, data.n_outputs, 1))
+        for j, (seen, fallback) in enumerate(zip(data.seen, fallbacks, strict=True)):
+            lower, upper = data.lower[j, seen], data.upper[j, seen]
+            widths = upper - lower
+            widths = widths[widths < np.inf]
+            width = np.median(widths) if len(widths) else 0.0
+            low = np.where(lower > -np.inf, lower, upper - width)
+            outputs = (low + np.where(upper < np.inf, upper, lower + width)) / 2
+            offsets[j] = (outputs.mean() if np.ptp(outputs) else outputs[0]) * data.intercept
+            sizes[j] = np.sqrt(np.mean((outputs - offsets[j]) ** 2)) or width / 2 or fallback
+        return cls(input_offset, input_unit, offsets, sizes / OUTPUT_RMS)
 
-    def inputs(self, chunks: Sequence[Array]) -> list[Array]:
-        return [(chunk - self.input_offset) / self.input_unit for chunk in chunks]
+    def apply(self, data: Records) -> Records:
+        lower, upper = (
+            (x - self.output_offset) / self.output_unit for x in (data.lower, data.upper)
+        )
+        inputs = (data.inputs - self.input_offset) / self.input_unit
+        return replace(data, inputs=inputs, lower=lower, upper=upper)
 
-    def outputs(self, chunks: Sequence[Array]) -> list[Array]:
-        return [(chunk - self.output_offset) / self.output_unit for chunk in chunks]
-
-    def system(self, data: Records, fit: Fit) -> tuple[Array, Array, float]:
-        """The input matrix, direct term and intercept of `fit`, in the user's units."""
-        n_inputs, ratio = data.n_inputs, self.output_unit / self.input_unit
-        gains = fit.gains(n_inputs) * ratio
-        static = fit.coefficients[gains.size :]
-        direct = static[:n_inputs] * ratio if data.direct else np.zeros(n_inputs)
-        intercept = 0.0
-        if data.intercept:
-            resting = (
-                realize(fit.modes)[1] @ self._operating_state(data, fit)
-                + direct @ self.input_offset
+    def system(
+        self, dynamics: Dynamics, gains: Array, static: Array, timings: tuple[Timing, ...]
+    ) -> System:
+        """The parameters of a `Fit`, in the user's units."""
+        n_inputs, to_user = len(timings), self._to_user(dynamics)
+        matrix = to_user @ gains[:n_inputs].T / self.input_unit
+        rows = dynamics.basis[1][None] if dynamics.mixing is None else dynamics.mixing
+        if dynamics.level is not None:
+            rows = np.c_[rows, dynamics.rows[:, -1]]
+        rows = rows if dynamics.mixing is None else rows * self.output_unit
+        direct, having = np.zeros((len(rows), n_inputs)), [x.direct for x in timings]
+        direct[:, having] = static[:, : sum(having)]
+        direct *= self.output_unit / self.input_unit
+        balance = None
+        if dynamics.level is not None:  # of the inputs that hold it still, the nearest to usual
+            slopes, drift = gains[:-1, -1], gains[-1, -1]
+            balance = self.input_offset - self.input_unit * drift * slopes / (
+                slopes @ slopes + 1e-30
             )
-            intercept = float(self.output_offset + self.output_unit * static[-1] - resting)
-        return gains, direct, intercept
+        system = System(dynamics.modes, matrix, rows, direct, np.zeros(len(rows)), timings, balance)
+        if static.shape[1] == sum(having):
+            return system
+        resting = rows @ self._operating_state(system) + direct @ self._operating_input(system)
+        intercept = (self.output_offset + self.output_unit * static[:, -1:])[:, 0] - resting
+        return replace(system, intercept=intercept)
 
-    def state_prior(self, data: Records, fit: Fit, noise: float) -> tuple[Array, Array]:
-        """The mean and a square root of the covariance of the states seen, in the user's units.
+    def state_prior(
+        self, data: Records, fit: Fit, system: System, noise: float
+    ) -> tuple[StatePrior, float]:
+        """From the states seen: a new chunk may start anywhere that the training chunks went.
 
-        A new chunk may start anywhere that the training chunks went, not only where they began.
+        Also the largest deviation of a scaled state.
         """
-        gains = fit.gains(data.n_inputs)
-        products = Regressors.build(fit.modes, data).forced_products(gains.size)
-        covariance = state_moments(fit.modes, gains, products) / len(data.lower)
-        covariance += fit.states.T @ fit.states / data.n_chunks
+        data, zero = data.sample(_MOMENT_SAMPLE, _MOMENT_SAMPLE), np.zeros(fit.states.shape[1:])
+        covariance = fit.state_moments(data, np.tile(zero, (data.n_chunks, 1))) / data.n_samples
+        covariance += fit.states.T @ fit.states / len(fit.states)
+        if system.has_integrator:
+            covariance[-1, -1] = _LEVEL_SPREAD**2 * (covariance[-1, -1] + 1)
         variances, directions = np.linalg.eigh(covariance)
         spread = np.sqrt(np.maximum(variances, 0) + noise**2)
         mean = fit.states.mean(axis=0)
         farthest = (((fit.states - mean) @ directions / spread) ** 2).sum(axis=1).max()
         spread *= max(np.sqrt(farthest / (_TYPICAL * max(fit.order, 1))), 1)
-        mean = self.output_unit * mean + self._operating_state(data, fit)
-        return mean, self.output_unit * directions * spread
+        to_user = self._to_user(fit.dynamics)
+        mean = to_user @ mean + self._operating_state(system)
+        return StatePrior(mean, to_user @ directions * spread), float(spread.max(initial=1))
 
-    def _operating_state(self, data: Records, fit: Fit) -> Array:
-        drive = fit.gains(data.n_inputs) @ (self.input_offset / self.input_unit) * self.output_unit
-        return np.linalg.solve(np.eye(fit.order) - realize(fit.modes)[0], drive)
+    def broad_prior(self, dynamics: Dynamics, system: System, size: float) -> StatePrior:
+        """For a model whose states were never seen: `size` in every scaled direction."""
+        return StatePrior(self._operating_state(system), size * self._to_user(dynamics))
+
+    def _to_user(self, dynamics: Dynamics) -> Array:
+        """For states. With one output they carry its unit, so that C depends on the poles alone."""
+        if dynamics.to_basis is None:
+            return self.output_unit[0] * np.eye(dynamics.order)
+        return linalg.block_diag(dynamics.to_basis, np.eye(dynamics.order - dynamics.n_stable))
+
+    def _operating_input(self, system: System) -> Array:
+        return self.input_offset - (0 if system.input_offset is None else system.input_offset)
+
+    def _operating_state(self, system: System) -> Array:
+        return system.rest_states(self._operating_input(system)[None])[0]
+
+
+def _operating_point(data: Records) -> Array:
+    """The input whose rest state the prior on states is centred on.
+
+    That is where every chunk rests at first, if they do. Otherwise an input that visits zero may
+    start from rest there, and one that does not has its mean.
+    """
+    heads = data.inputs[(data.starts[:-1, None] + np.arange(_RESTING)).clip(0, data.n_samples - 1)]
+    resting = np.ptp(heads, axis=(0, 1)) == 0
+    offset = (data.inputs.min(axis=0) > 0) | (data.inputs.max(axis=0) < 0)
+    return np.where(resting, data.inputs[0], data.inputs.mean(axis=0) * offset)

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._progress import Progress
+from .._support import Array
 from ..poles import PoleRegion
+from .records import Records, Timing
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Settings:
-    """The estimator's parameters of the same names; `epsilon` is None for "auto"."""
+    """The estimator's parameters of the same names. None stands for "auto"."""
 
-    epsilon: float | None
+    epsilon: Array | None  # (outputs, 1)
+    timings: tuple[Timing, ...] | None
+    disturbance: int | None
+    outlier_fraction: float | None
+    integrator: bool
+    intercept: bool
     p: float
     rho: float
     grid_size: int
@@ -22,13 +30,16 @@ class Settings:
     solver: str
     region: PoleRegion
     max_order: int
-    outlier_fraction: float
     max_iter: int
     tol: float
     rng: np.random.RandomState
-    report: Callable[[str], None]
+    progress: Progress
+
+    def n_trimmed(self, data: Records) -> Array:
+        return trimmed_counts(self.outlier_fraction or 0.0, data)
 
 
-def trimmed_count(outlier_fraction: float, n_readings: int) -> int:
-    """How many readings may contradict the model."""
-    return min(int(outlier_fraction * n_readings + 1e-9), max(n_readings - 1, 0))
+def trimmed_counts(outlier_fraction: ArrayLike, data: Records) -> Array:
+    """How many of each output's readings may contradict the model."""
+    counts = (np.multiply(outlier_fraction, data.counts) + 1e-9).astype(int)
+    return np.minimum(counts, np.maximum(data.counts - 1, 0))

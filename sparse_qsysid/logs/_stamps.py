@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import re
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from .._support import Array
-from ._cells import Column, looks_like_number, numbers
+from ._cells import ELAPSED, Column, looks_like_number, numbers
+from ._dates import is_day, localized, read_dates
+from .._time_units import TIME_UNITS, unit_in
 
-TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_UNIT_WORDS = {"millis": "ms", "msec": "ms", "micros": "us", "\N{GREEK SMALL LETTER MU}s": "us"}
-_UNIT_WORDS |= {"milliseconds": "ms", "minutes": "min", "hours": "h", "days": "d"}
 _DAY = TIME_UNITS["d"]
-_SHORT_DATE = r"^(\d{1,2})([/.-])(\d{1,2})[/.-](\d{4}|\d{2})\b,?"
 _CLOCK = r"(\d+):(\d\d)(?::(\d\d))?([.,]\d+)?(?: ?([AaPp])[Mm])?"
+_SERIAL_DATES = 32874, 54789  # a spreadsheet's numbers for the years 1990 to 2049
 
 
 @dataclass(frozen=True)
@@ -26,58 +24,101 @@ class Stamps:
 
     values: Array
     unit: float
-    origin: pd.Timestamp | None
     description: str
+    origin: pd.Timestamp | None = None
+    periods: tuple[float, ...] = ()  # of `values`, after which the clock may start again at zero
+    counter: bool = False  # whether it counts from a start, and so from zero after a restart
+    local: bool = False  # whether these are dates on a wall clock, in a zone not known
 
     def labels(self, values: Array, name: str) -> pd.Index:
         """An index in the log's own terms."""
         if self.origin is None:
             return pd.Index(values, name=name)
-        return (self.origin + pd.to_timedelta(values, unit="s").round("us")).rename(name)
+        return (
+            self.origin + pd.to_timedelta(np.round(values * 1e6).astype(np.int64), unit="us")
+        ).rename(name)
+
+
+def is_clock(cells: list[object]) -> bool:
+    return np.mean([bool(re.fullmatch(_CLOCK, str(cell).strip())) for cell in cells] or [0]) > 0.5
 
 
 def read_stamps(
-    column: Column, decimal: str | None, dayfirst: bool | None, unit: str | None
+    columns: list[Column], dayfirst: bool | None, unit: str | None, timezone: str | None
 ) -> Stamps:
+    """From one column, or from a date and a time of day."""
+    column = columns[0]
+    if len(columns) == 2:
+        day, clock = columns if is_day(column.sample().tolist()) else columns[::-1]
+        days, times = day.text().str.removesuffix(" 00:00:00"), clock.text()
+        joined = (days + " " + times).where((days != "") & (times != ""), "")
+        column = replace(clock, name=f"{day.name} and {clock.name}", cells=joined)
     if column.cells.dtype.kind == "M":
-        return _from_dates(column.cells)
+        return _from_dates(column, column.cells, timezone, True)
     if column.cells.dtype.kind == "m":
-        return Stamps(column.cells.dt.total_seconds().to_numpy(), 1.0, None, "durations")
-    head = Column(column.name, column.cells.iloc[:200], column.source, column.lines).text()
-    head = head[head != ""]
-    if head.str.fullmatch(r"(?:19|20)\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d").all() and len(head):
-        return _from_dates(_dates(column, column.text(), "%Y%m%d%H%M%S"))
+        return Stamps(column.cells.dt.total_seconds().to_numpy(), 1.0, "durations", counter=True)
+    sample = column.sample().str.removesuffix(".0")
+    if (
+        len(sample)
+        and sample.str.fullmatch(r"(?:19|20)\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d").all()
+    ):
+        digits = replace(column, cells=column.text().str.removesuffix(".0"))
+        return _from_dates(column, read_dates(digits, None, "%Y%m%d%H%M%S")[0], timezone, True)
     if (
         column.cells.dtype.kind in "iuf"
-        or not len(head)
-        or head.map(looks_like_number).mean() > 0.5
+        or not len(sample)
+        or sample.map(looks_like_number).mean() > 0.5
     ):
-        values = numbers(column, decimal)
-        unit = unit or _guess_unit(column.name, values)
-        return Stamps(values, TIME_UNITS[unit], None, f"numbers in {unit}")
-    if head.str.fullmatch(_CLOCK).mean() > 0.5:
-        return Stamps(_clock_seconds(column), 1.0, None, "clock times")
-    text = _year_first(column, dayfirst)
-    if head.str.contains(r":\d\d,\d").any():
-        text = text.str.replace(",", ".", regex=False)
-    return _from_dates(_dates(column, text, "ISO8601"))
+        return _from_numbers(column, unit)
+    if is_clock(column.sample().tolist()):
+        return _from_clock(column, unit)
+    if sample.str.fullmatch(ELAPSED).mean() > 0.5:
+        text = column.text()
+        seconds = pd.to_timedelta(text, errors="coerce").dt.total_seconds().to_numpy()
+        if (bad := np.isnan(seconds) & (text != "").to_numpy()).any():
+            raise column.complaint(bad, "is not a duration like 0 days 00:01:05. Correct it.")
+        return Stamps(seconds, 1.0, "durations", counter=True)
+    dates, on_wall_clock = read_dates(column, dayfirst)
+    return _from_dates(column, dates, timezone, on_wall_clock)
 
 
-def _guess_unit(name: str, values: Array) -> str:
-    """From the size of an epoch number, else from a unit that ends the column's name."""
-    size = np.median(np.abs(np.nan_to_num(values)))
-    for unit in ("ns", "us", "ms", "s"):
-        if 6e8 < size * TIME_UNITS[unit] < 4e9:  # the years 1989 to 2096
-            return _unit_in(name) or unit
-    return _unit_in(name) or "s"
+def _from_numbers(column: Column, unit: str | None) -> Stamps:
+    """The unit is the one given, or else that in the cells, the row of units or the name."""
+    values, suffix = numbers(column)
+    for text, where in (suffix, "after its numbers"), (column.unit, "in the row of units"):
+        if not unit and text.strip(" -") and not (unit := unit_in(text)) and text is suffix:
+            raise ValueError(
+                f"Column {column.name!r} has {text!r} {where}, which is no unit of time. Check the "
+                "column, or give --time-unit (time_unit= in Python)."
+            )
+    unit, some = unit or unit_in(column.name), values[:: len(values) // 1000 + 1]
+    size = float(np.median(np.abs(np.nan_to_num(some))))
+    epoch = next(
+        (x for x in ("ns", "us", "ms", "s") if 6e8 < size * TIME_UNITS[x] < 4e9), None
+    )  # 1989 to 2096
+    if not unit and _is_serial_date(column.name, values[:1000]):
+        return Stamps(values, _DAY, "a spreadsheet's dates, in days")
+    dated = epoch is not None and unit in (None, epoch)
+    description = f"numbers in {unit or epoch or 's'}" + " (assumed)" * (not unit and not epoch)
+    periods = tuple(2.0**bits for bits in (16, 24, 30, 31, 32))
+    return Stamps(values, TIME_UNITS[unit or epoch or "s"], description, None, periods, not dated)
 
 
-def _unit_in(name: str) -> str | None:
-    word = ["", *re.findall(r"[^\W\d_]+", name.casefold())][-1]
-    return word if word in TIME_UNITS else _UNIT_WORDS.get(word)
+def _is_serial_date(name: str, values: Array) -> bool:
+    values = values[~np.isnan(values)]
+    if len(values) < 3 or not _SERIAL_DATES[0] < values.min() <= values.max() < _SERIAL_DATES[1]:
+        return False
+    steps = np.abs(np.diff(values))
+    step = steps[steps <= 2 * np.median(steps[steps > 0])].mean() if steps.any() else 1.0
+    # As seconds, the step would be absurdly short; or it is whole minutes, and no round number.
+    minutes = (
+        abs(step * 1440 - round(step * 1440)) < 0.01
+        and abs(step * 1000 - round(step * 1000)) > 0.02
+    )
+    return bool(step < 0.9e-3 or (minutes and step < 1) or "date" in name.lower())
 
 
-def _clock_seconds(column: Column) -> Array:
+def _from_clock(column: Column, unit: str | None) -> Stamps:
     text = column.text()
     parts = text.str.extract(f"^{_CLOCK}$")
     if (bad := (parts[0].isna() & (text != "")).to_numpy()).any():
@@ -86,58 +127,35 @@ def _clock_seconds(column: Column) -> Array:
     fraction = parts[3].fillna("0").str.replace(",", ".").astype(float).to_numpy()
     hours = np.where(parts[4].isna(), first, first % 12 + 12 * parts[4].isin(["P", "p"]).to_numpy())
     seconds = 3600 * hours + 60 * second + np.nan_to_num(third)
-    # Two fields with a fraction are minutes and seconds.
-    seconds = np.where(parts[2].isna() & parts[3].notna(), 60 * first + second, seconds) + fraction
-    drops = np.diff(pd.Series(seconds).ffill().to_numpy(), prepend=np.nan)
-    return seconds + _DAY * np.cumsum(drops < -23 / 24 * _DAY)  # midnight
-
-
-def _year_first(column: Column, dayfirst: bool | None) -> pd.Series:
-    """The text, with each date like 31/01/2024 turned into 2024-01-31."""
-    text = column.text()
-    codes, distinct = pd.factorize(text.str.slice(0, 11))
-    parts = pd.Series(distinct).str.extract(_SHORT_DATE)
-    if parts[0].isna().all():
-        return text
-    first, second = parts[0].astype(float), parts[2].astype(float)
-    if dayfirst is None:
-        dayfirst = bool((first > 12).any() or ((parts[1] == ".").any() and not (second > 12).any()))
-        doubtful = ((first != second) & first.notna()).to_numpy()[codes]
-        if not dayfirst and not (second > 12).any() and doubtful.any():
-            raise column.complaint(
-                doubtful,
-                "is ambiguous: the day or the month may come first. Settle it with --dayfirst or "
-                "--monthfirst (dayfirst=True or False in Python).",
-            )
-    month, day = (3, 1) if dayfirst else (1, 3)
-    return text.str.replace(
-        _SHORT_DATE, lambda m: f"{('20' + m[4])[-4:]}-{m[month]:0>2}-{m[day]:0>2}", regex=True
+    short, stated = (
+        parts[0].notna() & parts[2].isna(),
+        re.sub(r"\W", "", f"{column.name}{column.unit}").lower(),
     )
-
-
-def _dates(column: Column, text: pd.Series, form: str) -> pd.Series:
-    """Parse in one `form`, which is quick, and whatever is left one by one."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a cell that pandas doubts becomes NaT, and an error below
-        dates = pd.to_datetime(text, format=form, utc=True, errors="coerce").dt.as_unit("us")
-        left = text[dates.isna()]
-        # The lenient parser must see a year, and must not swap a month above 12 for the day.
-        left = left[
-            left.str.contains(r"\d{4}|\d-[A-Za-z]{3}-\d")
-            & ~left.str.match(r"\d{4}[-/](?:1[3-9]|[2-9]\d)")
-        ]
-        if len(left):
-            others = pd.to_datetime(left, format="mixed", utc=True, errors="coerce")
-            dates[left.index] = others.dt.as_unit("us")
-    if (bad := (dates.isna() & (text != "")).to_numpy()).any():
-        raise column.complaint(
-            bad, "is not a time. Use seconds, epoch numbers or dates like 2024-01-31 12:30:05."
+    # Two fields are minutes and seconds if anything says so: a fraction, a unit, or a third later.
+    stopwatch = (
+        unit == "s"
+        or parts[3].notna().any()
+        or parts[2].notna().any()
+        or re.search("(?<!h)m+ss?$|minsec", stated)
+    )
+    if short.any() and stopwatch and parts[4].isna().all():
+        seconds = np.where(short, 60 * first + second, seconds) + fraction
+        return Stamps(seconds, 1.0, "minutes and seconds", None, (3600.0,), True)
+    description = "clock times"
+    if short.any():
+        description = (
+            'hours and minutes (for minutes and seconds, give --time-unit s or time_unit="s")'
         )
-    zoned = text.iloc[:200].str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[-+]\d\d)").any()
-    return dates if zoned else dates.dt.tz_localize(None)
+    elapsed = np.nanmin(seconds[:5], initial=np.inf) < 60
+    return Stamps(seconds + fraction, 1.0, description, None, (_DAY, _DAY / 2), bool(elapsed))
 
 
-def _from_dates(dates: pd.Series) -> Stamps:
-    present = dates.dropna()
-    origin = present.iloc[len(present) // 2] if len(present) else pd.Timestamp(0)
-    return Stamps((dates - origin).dt.total_seconds().to_numpy(), 1.0, origin, "dates")
+def _from_dates(
+    column: Column, dates: pd.Series, timezone: str | None, on_wall_clock: bool
+) -> Stamps:
+    local = on_wall_clock and dates.dt.tz is None
+    if local and timezone is not None:
+        dates, local = localized(column, dates, timezone), False
+    first = dates.first_valid_index()
+    origin = pd.Timestamp(0) if first is None else dates.loc[first]
+    return Stamps((dates - origin).dt.total_seconds().to_numpy(), 1.0, "dates", origin, local=local)

@@ -1,18 +1,22 @@
-"""The paper's method from start to end: poles chosen from a grid, then refitted and checked."""
+"""The paper's method from end to end: ADMM picks grid poles, and a refit checks them."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from ..._support import Array
 from ..estimation.consistency import Tolerance, reach_consistency
-from ..estimation.levenberg_marquardt import Fit, minimise
+from ..estimation.dynamics import Dynamics
+from ..estimation.fit import Fit
+from ..estimation.levenberg_marquardt import minimise
 from ..records import Records
 from ..settings import Settings
 from .atoms import Atoms
 from .iteration import GridRun, Projector, run_admm
-from .projection import NewtonProjector
+from .projection import InfeasibleGridError, NewtonProjector
 from .projection_cvxpy import CvxpyProjector
 
+# A working set as large as the readings costs their square in memory and their cube in time.
 MAX_SAMPLES, MAX_CHUNKS, MAX_ENTRIES = 10_000, 500, 20_000_000
 
 
@@ -21,8 +25,8 @@ def check_grid_size(n_samples: int, n_chunks: int, n_inputs: int, grid_size: int
     if n_samples > MAX_SAMPLES or n_chunks > MAX_CHUNKS:
         raise ValueError(
             f"The problem is too large for refine=False: {n_samples:,} samples in {n_chunks:,} "
-            f"chunks, and the limit is {MAX_SAMPLES:,} samples in {MAX_CHUNKS} chunks. "
-            "Use refine=True, which has no such limit, or pass less data."
+            f"chunks, and the limit is {MAX_SAMPLES:,} samples in {MAX_CHUNKS} chunks, counted "
+            "once for each output. Use refine=True, which has no such limit, or pass less data."
         )
     if n_samples * (n_inputs + 1) * grid_size > MAX_ENTRIES:
         limit = MAX_ENTRIES // (n_samples * (n_inputs + 1))
@@ -31,12 +35,12 @@ def check_grid_size(n_samples: int, n_chunks: int, n_inputs: int, grid_size: int
         )
 
 
-def select_poles(data: Records, epsilon: float, settings: Settings) -> GridRun:
+def select_poles(data: Records, epsilon: Array, settings: Settings) -> GridRun:
     """Run ADMM; raises InfeasibleGridError if the grid cannot come within `epsilon`."""
-    settings.report(f"ADMM on {data.n_readings} readings and {settings.grid_size} grid poles")
+    settings.progress.note(f"ADMM on {data.n_readings} readings, {settings.grid_size} grid poles")
     grid = settings.region.grid(settings.grid_size)
     atoms = Atoms.build(grid[grid.imag >= 0], data)
-    lower, upper = data.lower[data.seen] - epsilon, data.upper[data.seen] + epsilon
+    lower, upper = (data.lower - epsilon)[data.seen], (data.upper + epsilon)[data.seen]
     project: Projector
     if settings.solver == "newton":
         # Coefficients then err by about 1e-4, as they do with the interior-point solvers.
@@ -47,14 +51,28 @@ def select_poles(data: Records, epsilon: float, settings: Settings) -> GridRun:
     return run_admm(atoms, project, settings)
 
 
-def refit_on_grid(data: Records, run: GridRun, epsilon: float) -> Fit:
+def select_poles_near(data: Records, bound: Array, settings: Settings) -> tuple[GridRun, Array]:
+    """ADMM at `bound`, or at the first wider one that the grid can meet."""
+    for _ in range(64):
+        try:
+            return select_poles(data, bound, settings), bound
+        except InfeasibleGridError:
+            bound = np.maximum(2 * bound, 0.01)
+    raise RuntimeError(f"The {settings.solver} solver failed at every noise bound. Try another.")
+
+
+def grid_dynamics(data: Records, run: GridRun, count: int) -> Dynamics:
+    """With the run's `count` largest modes."""
+    static = Dynamics.static(data.n_outputs, data.integrator)
+    return static.extended(run.modes[:count], run.directions[:count])
+
+
+def refit_on_grid(data: Records, run: GridRun, epsilon: Array) -> Fit:
     """Fit the poles kept. Cutting the small ones can break consistency; if so, take some back."""
-    tolerance = Tolerance.of(data, epsilon, 0)
-    objective = tolerance.objective(data, None)
-    weights = data.seen / objective.loss.scale**2
-    count = run.n_kept
+    tolerance = Tolerance.of(data, epsilon, np.zeros(data.n_outputs, dtype=int))
+    objective, count = tolerance.objective(data, None), run.n_kept
     while True:
-        fit = objective.start(run.modes[:count], weights, data.typical_outputs())
+        fit = objective.start(grid_dynamics(data, run, count), data.typical_outputs())
         fit = reach_consistency(objective, minimise(objective, fit), tolerance)
         if tolerance.met(data, fit) or count == len(run.modes):
             return fit

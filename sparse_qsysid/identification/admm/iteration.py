@@ -13,12 +13,12 @@ from ...poles import multiplicity
 from ..settings import Settings
 from .atoms import Atoms
 from .epigraph import project_epigraph
-from .projection import Point
 
-Projector = Callable[..., Point]  # called with a point, and perhaps a limit on the distance
+Projector = Callable[..., Array]  # called with a point, and perhaps a limit on the distance
+_Iterates = Iterator[tuple[Array, Array, float]]  # the feasible point, the sparse d, the residual
 
 NEGLIGIBLE = 1e-3  # the paper's threshold on a pole's coefficients
-_START_STD = 0.1
+_START_STD = 0.1  # as in the paper's experiment
 _SANE_SIZE = 100.0  # data has about unit size, so larger coefficients only cancel each other
 _PAPER_GROUPS = 5  # one input and four chunks; more must not make the start any larger
 _PAPER_DISTANCE = 2.0  # from the start to the feasible set, at most
@@ -29,6 +29,7 @@ class GridRun:
     """The outcome of the paper's method."""
 
     modes: Array  # the grid modes, largest coefficients first
+    directions: Array  # (modes, outputs): how the outputs see each
     n_kept: int  # how many of them the run keeps
     history: dict[str, Array]
     converged: bool
@@ -38,20 +39,20 @@ def run_admm(atoms: Atoms, project: Projector, settings: Settings) -> GridRun:
     """Minimise the sum of d^p over the grid, subject to agreeing with the readings."""
     p, tol, rng = settings.p, settings.tol, settings.rng
     count = multiplicity(atoms.modes)
-    start = _random_point(atoms, rng)
+    weight, start = np.sqrt(count), _random_point(atoms, rng)
     project = _rescaled(project, start, _SANE_SIZE * np.sqrt(atoms.n_groups))
     if p == 1:
-        iterates = _proximal_iterates(project, start, np.sqrt(count))
+        iterates = _proximal_iterates(project, start, weight)
     else:
-        iterates = _admm_iterates(project, start, np.sqrt(count), p, settings.rho, rng)
+        iterates = _admm_iterates(project, start, weight, p, settings.rho, rng)
     sizes, residuals = [], []
-    for feasible, sparse, residual in islice(iterates, settings.max_iter):  # noqa: B007
-        sizes.append(feasible)
+    for point, sparse, residual in islice(iterates, settings.max_iter):  # noqa: B007
+        sizes.append(atoms.bounds(point) / weight)
         residuals.append(residual)
         if residual <= tol:
             break
     # The sparse copy is exactly zero where an early stop leaves the feasible one just small.
-    kept = np.minimum(feasible, np.abs(sparse)) > NEGLIGIBLE
+    kept = np.minimum(sizes[-1], np.abs(sparse)) > NEGLIGIBLE
     path = np.maximum(sizes, 0)
     history = {
         "residual": np.array(residuals),
@@ -60,64 +61,72 @@ def run_admm(atoms: Atoms, project: Projector, settings: Settings) -> GridRun:
         "order": (path > NEGLIGIBLE) @ count,
     }
     ranking = np.lexsort([-path[-1], ~kept])
-    return GridRun(
-        atoms.modes[ranking],
-        int(kept.sum()),
-        history,
-        residuals[-1] <= tol,
-    )
+    residues = atoms.coefficients(point).T.reshape(len(count), atoms.n_outputs, -1)
+    directions = leading_directions(residues, atoms.modes)[ranking]
+    return GridRun(atoms.modes[ranking], directions, int(kept.sum()), history, residuals[-1] <= tol)
 
 
-def _rescaled(project: Projector, start: Point, limit: float) -> Projector:
+def leading_directions(residues: Array, modes: Array) -> Array:
+    """For each mode's residues (outputs, signals), the one direction that comes closest."""
+    if residues.shape[1] == 1:
+        return np.ones((len(modes), 1))
+    directions = np.linalg.svd(residues, full_matrices=False)[0][..., 0]
+    largest = np.take_along_axis(directions, np.abs(directions).argmax(axis=1)[:, None], 1)
+    return directions * np.abs(largest) / largest  # real, where the residues are
+
+
+def _rescaled(project: Projector, start: Array, limit: float) -> Projector:
     """The projection in units in which the coefficients are no larger than the paper's.
 
     An iteration shrinks a coefficient by about 1 / rho, whatever its size. Those of sharp modes
     that start in motion are hundreds of times larger, and would never reach zero.
     """
-    unit = float(np.linalg.norm(project(start, limit).w - start.w)) / _PAPER_DISTANCE
-    if unit <= 1:
-        return project
-    return lambda point: Point(*(x / unit for x in project(Point(unit * point.w, unit * point.d))))
+    unit = float(np.linalg.norm((project(start, limit) - start)[:-1])) / _PAPER_DISTANCE
+    return project if unit <= 1 else lambda point: project(unit * point) / unit
 
 
-def _random_point(atoms: Atoms, rng: np.random.RandomState) -> Point:
-    w = rng.normal(0, _START_STD * min(np.sqrt(_PAPER_GROUPS / atoms.n_groups), 1), atoms.size)
-    atoms.coefficients(w).imag[:, atoms.modes.imag == 0] = 0
-    return Point(w, rng.normal(0, _START_STD, len(atoms.modes)))
+def _random_point(atoms: Atoms, rng: np.random.RandomState) -> Array:
+    point = np.zeros(atoms.shape)
+    spread = _START_STD * min(np.sqrt(_PAPER_GROUPS / atoms.n_groups), 1)
+    coefficients, static = atoms.coefficients(point), atoms.static(point)
+    coefficients[:] = rng.normal(0, spread, (*coefficients.shape, 2)) @ [1, 1j]
+    coefficients.imag[:, atoms.modes.imag == 0] = 0
+    static[:] = rng.normal(0, spread, static.shape)
+    atoms.bounds(point)[:] = rng.normal(0, _START_STD, len(atoms.modes))
+    return point
 
 
 def _admm_iterates(
     project: Projector,
-    point: Point,
+    point: Array,
     weight: Array,
     p: float,
     rho: float,
     rng: np.random.RandomState,
-) -> Iterator[tuple[Array, Array, float]]:
-    """Algorithm 1 of the paper, in its letters, yielding f, d and |d - f|.
+) -> _Iterates:
+    """Algorithm 1 of the paper, in its letters.
 
     Its updates make lambda_1 = 0 and theta = 1 after the first pass, whatever the start. From
     then on w = s and z = t, so those four are not carried.
     """
-    f = point.d
+    bounds = np.s_[-1, : len(weight)]
+    f = point[bounds].copy()
     t, lambda_2 = rng.normal(0, _START_STD, (2, len(f)))
     while True:
         d, t = project_epigraph(f - lambda_2 / rho, t - 1 / rho, p)
-        point = project(Point(point.w, weight * (d + lambda_2 / rho)))
-        f = point.d / weight
+        point[bounds] = weight * (d + lambda_2 / rho)
+        point = project(point)
+        f = point[bounds] / weight
         lambda_2 = lambda_2 + rho * (d - f)
-        yield f, d, float(np.linalg.norm(weight * (d - f)))
+        yield point, d, float(np.linalg.norm(weight * (d - f)))
 
 
-def _proximal_iterates(
-    project: Projector, point: Point, weight: Array
-) -> Iterator[tuple[Array, Array, float]]:
+def _proximal_iterates(project: Projector, point: Array, weight: Array) -> _Iterates:
     """Proximal point steps on the sum of d; the residual is the norm of a subgradient."""
-    step = 0.5
+    bounds, step = np.s_[-1, : len(weight)], 0.5
     while True:
-        previous, point = point, project(Point(point.w, point.d - step * weight))
-        moved = np.sqrt(
-            sum(np.sum(np.abs(a - b) ** 2) for a, b in zip(point, previous, strict=True))
-        )
-        yield point.d / weight, point.d / weight, float(moved / step)
+        previous, point = point, point.copy()
+        point[bounds] -= step * weight
+        point = project(point)
+        yield point, point[bounds] / weight, float(np.linalg.norm(point - previous) / step)
         step = min(1.5 * step, 5.0)

@@ -5,12 +5,10 @@ from __future__ import annotations
 import warnings
 
 import numpy as np
-from scipy import sparse
 
-from ..._support import Array, import_extra
-from ..records import OPEN
+from ..._support import WARNINGS_LOCK, Array, import_extra
 from .atoms import Atoms
-from .projection import InfeasibleGridError, Point
+from .projection import InfeasibleGridError
 
 
 class CvxpyProjector:
@@ -20,23 +18,25 @@ class CvxpyProjector:
         cp = import_extra("cvxpy", "cvxpy")
         import_extra(solver, "cvxpy")
         self._solver, self._failure = solver.upper(), cp.SolverError
-        # The variable is w, without the imaginary parts of real poles' coefficients, and then d.
-        mode = np.tile(np.arange(len(atoms.modes)), atoms.n_groups)
-        paired = atoms.modes.imag[mode] > 0
-        self._used = np.ones(atoms.size, dtype=bool)
-        self._used[1 : 2 * len(mode) : 2] = paired
-        n_used = int(self._used.sum())
-        self._x = x = cp.Variable(n_used + len(atoms.modes))
+        # The variable is a point without its padding, or the imaginary parts of real poles.
+        used = np.zeros(atoms.shape)
+        atoms.coefficients(used)[:] = 1 + 1j * (atoms.modes.imag > 0)
+        atoms.static(used)[:] = atoms.bounds(used)[:] = 1
+        self._used = used > 0
+        self._x = x = cp.Variable(int(used.sum()))
         self._start = cp.Parameter(x.size)
-        real, limit = np.cumsum(self._used)[: 2 * len(mode) : 2] - 1, n_used + mode
-        matrix = sparse.csc_array(atoms.matrix(np.arange(len(lower))))[:, self._used]
+        place = np.cumsum(used).reshape(used.shape) - 1
+        real = atoms.coefficients(place).real.astype(int).ravel()
+        limit = np.tile(atoms.bounds(place).astype(int), atoms.n_groups)
+        paired = np.tile(atoms.modes.imag > 0, atoms.n_groups)
+        matrix = atoms.matrix().tocsc()[:, self._used.ravel()]
         matrix.data[np.abs(matrix.data) < 1e-12] = 0  # free responses that have died out
         matrix.eliminate_zeros()
 
         # An output variable keeps the dense rows from appearing once for each side of a cell.
         output = cp.Variable(len(lower))
-        below, above = np.flatnonzero(lower > -OPEN / 2), np.flatnonzero(upper < OPEN / 2)
-        constraints = [output == matrix @ x[:n_used]]
+        below, above = np.flatnonzero(lower > -np.inf), np.flatnonzero(upper < np.inf)
+        constraints = [output == matrix @ x]
         if len(below):
             constraints.append(output[below] >= lower[below])
         if len(above):
@@ -50,10 +50,10 @@ class CvxpyProjector:
         distance = cp.norm if solver == "ecos" else cp.sum_squares
         self._problem = cp.Problem(cp.Minimize(distance(self._x - self._start)), constraints)
 
-    def __call__(self, start: Point, limit: float = np.inf) -> Point:
-        self._start.value = np.concatenate([start.w[self._used], start.d])
+    def __call__(self, start: Array, limit: float = np.inf) -> Array:
+        self._start.value = start[self._used]
         try:
-            with warnings.catch_warnings():
+            with WARNINGS_LOCK, warnings.catch_warnings():
                 # ADMM tolerates an inexact step, and the final model is checked on its own.
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
                 self._problem.solve(solver=self._solver)
@@ -62,6 +62,6 @@ class CvxpyProjector:
         solution = self._x.value
         if solution is None or np.linalg.norm(solution - self._start.value) > limit:
             raise InfeasibleGridError
-        w = np.zeros(len(self._used))
-        w[self._used], d = np.split(solution, [self._used.sum()])
-        return Point(w, d)
+        point = np.zeros(start.shape)
+        point[self._used] = solution
+        return point

@@ -7,77 +7,85 @@ from functools import partial
 
 import numpy as np
 
+from ..._support import Array
 from ...poles import PoleRegion
 from ..records import Records
-from .levenberg_marquardt import Fit, Objective, minimise
-from .likelihood import likelihood_objective, settle
-from .losses import Barrier, Hinge, Loss, bound_met, trimmed
+from .fit import Fit
+from .levenberg_marquardt import minimise
+from .likelihood import converge, likelihood_objective
+from .losses import Barrier, Likelihood, Hinge, Loss, bound_met, trimmed
+from .objective import Objective
 
-_BARRIER_WEIGHT = 0.15
+_BARRIER_WEIGHT = 0.15  # values from 0.02 to 3 give about the same errors
+_WIDE_MARGIN = 0.7  # of the noise: a hinge is then nearly as smooth as a likelihood
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tolerance:
-    """What it means to agree: all readings but `n_trimmed` lie within `epsilon` of their cells."""
+    """What it means to agree: all readings but `n_trimmed` lie within `epsilon` of their cells.
 
-    epsilon: float
-    n_trimmed: int
-    unit: float  # the size of the noise, kept above zero when epsilon is not
+    Each field has a row for each output. Margins are shares of `unit`.
+    """
+
+    epsilon: Array
+    n_trimmed: Array
+    unit: Array  # the size of the noise, kept above zero when epsilon is not
 
     @classmethod
-    def of(cls, data: Records, epsilon: float, n_trimmed: int) -> Tolerance:
-        return cls(epsilon, n_trimmed, max(epsilon, 0.1 * data.finest_cell))
+    def of(cls, data: Records, epsilon: Array, n_trimmed: Array) -> Tolerance:
+        return cls(epsilon, n_trimmed, np.maximum(epsilon, 0.1 * data.finest_cells[:, None]))
 
-    def needed(self, data: Records, fit: Fit) -> float:
-        """The smallest epsilon that `fit` meets; negative if it is inside every cell."""
-        return bound_met(data.distance(fit.output), self.n_trimmed)
+    def excess(self, data: Records, fit: Fit) -> float:
+        """By how many units `fit` needs a wider bound; negative if it has room to spare."""
+        needed = bound_met(data.distance(fit.output), self.n_trimmed)
+        return float(((needed - self.epsilon) / self.unit).max())
 
     def least_margin(self, data: Records) -> float:
-        """What must be left to n_trimmed, so that the states can be found again from the readings."""
-        return 0.1 * self.unit / data.n_readings
+        """What must be left to spare, so that the states can be found again from the readings."""
+        return 0.1 / data.n_readings
 
     def met(self, data: Records, fit: Fit) -> bool:
-        return self.needed(data, fit) < self.epsilon - self.least_margin(data)
+        return self.excess(data, fit) < -self.least_margin(data)
 
     def hinge(self, margin: float) -> Loss:
         """The squared distance to the intervals, each shrunk by `margin`."""
-        reach = self.epsilon - margin
-        return trimmed(Hinge(margin, reach), self.n_trimmed, reach)
+        reach = self.epsilon - margin * self.unit
+        return trimmed(Hinge(margin * self.unit, reach), self.n_trimmed, reach)
 
     @property
-    def deviation(self) -> float:
+    def deviation(self) -> Array:
         """That of uniform noise of this size."""
         return self.unit / np.sqrt(3)
 
     def objective(self, data: Records, region: PoleRegion | None) -> Objective:
-        """A hinge with a wide margin: nearly as smooth as a likelihood, and much cheaper."""
-        return Objective(data, self.hinge(0.7 * self.unit), region)
+        """A hinge with a wide margin, which is much cheaper than a likelihood."""
+        return Objective(data, self.hinge(_WIDE_MARGIN), region)
 
 
 def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> Fit:
-    """From a minimum of a hinge `objective`, minimise until consistent or until that is out of reach.
+    """From a minimum of `tolerance.objective`, go on until consistent or that is out of reach.
 
     At a minimum with violations v, no nearby model keeps a margin above
     ``margin - sum(v^2) / sum(v)``. That bound gives the next margin, or says to give up.
     """
-    data = objective.data
+    data, margin = objective.data, _WIDE_MARGIN
     thinnest = 2 * tolerance.least_margin(data)
-    while (margin := objective.loss.scale) > thinnest and not tolerance.met(data, fit):
-        violations = np.abs(objective.terms(fit.output).gradient) * margin**2
-        possible = margin - violations @ violations / violations.sum()
+    while margin > thinnest and not tolerance.met(data, fit):
+        violations = np.abs(objective.loss(fit.output, data).gradient) * tolerance.unit * margin**2
+        possible = margin - np.vdot(violations, violations) / violations.sum()
         if possible < -0.1 * margin:
             break
         margin = max(min(possible, margin / 3), margin / 6, thinnest)
         objective = replace(objective, loss=tolerance.hinge(margin))
-        fit = minimise(
-            objective, fit, max_steps=20, tolerance=0.02, done=partial(tolerance.met, data)
-        )
+        done = partial(tolerance.met, data)
+        fit = minimise(objective, fit, max_steps=20, tolerance=0.02, done=done)
     return fit
 
 
 def centre(data: Records, region: PoleRegion, fit: Fit, tolerance: Tolerance) -> Fit:
     """Move a consistent fit from the edge of the consistent set to its most likely point."""
-    loss = Barrier(tolerance.deviation, tolerance.epsilon, 2 * tolerance.unit, _BARRIER_WEIGHT)
+    likelihood = Likelihood.white(tolerance.deviation)
+    loss = Barrier(likelihood, tolerance.epsilon, 2 * tolerance.unit, _BARRIER_WEIGHT)
     objective = likelihood_objective(data, loss, region)
     dropped = None
     for _ in range(3):
@@ -85,5 +93,5 @@ def centre(data: Records, region: PoleRegion, fit: Fit, tolerance: Tolerance) ->
         previous, dropped = dropped, data.distance(fit.output) >= tolerance.epsilon
         if previous is not None and (previous == dropped).all():
             break
-        objective, fit = settle(replace(objective, data=data.without(dropped)), fit)
+        objective, fit = converge(replace(objective, data=data.without(dropped)), fit)
     return fit

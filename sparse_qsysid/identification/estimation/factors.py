@@ -1,9 +1,12 @@
-"""Coordinates in which poles minimise: the denominator's real factors of degree one and two.
+"""Coordinates in which poles move: the denominator's real factors of degree one and two.
 
 Neighbouring real poles share a quadratic factor, so they can meet and leave the axis as a pair,
 and a pair can land and split. A factor's coordinates are the artanh of its reflection
 coefficients: every value is stable, and a unit step changes a slow pole's time constant by a
 fixed ratio.
+
+Poles can also be moved by output injection, A + k c'. That form has simple derivatives, so this
+module gives the k that goes with a step, for the realization (A, c) of `basis.realize`.
 """
 
 from __future__ import annotations
@@ -12,12 +15,8 @@ import cmath
 import math
 
 import numpy as np
-from scipy.signal import lfilter
 
 from ..._support import Array
-from ...basis import DENORMAL_GUARD, realize
-from ..records import Records
-from .normal_equations import Regressors
 
 _LIMIT = 1 - 1e-15
 
@@ -26,7 +25,6 @@ class Factors:
     """The factors 1 + a1/z (+ a2/z^2) of a set of modes."""
 
     def __init__(self, modes: Array) -> None:
-        self.modes = modes
         poles = modes.tolist()
         self._roots: list[list[complex]] = [[pole] for pole in poles if pole.imag]
         real = sorted(pole.real for pole in poles if not pole.imag)
@@ -41,9 +39,7 @@ class Factors:
 
     def moved(self, step: Array) -> Array:
         """The modes after a step in the coordinates."""
-        steps = iter(step.tolist())
-        factors = ([math.tanh(_artanh(k) + next(steps)) for k in old] for old in self._reflections)
-        return np.array([pole for factor in factors for pole in _roots(factor)])
+        return np.array([pole for k in self._stepped(step) for pole in _roots(k)], dtype=complex)
 
     def rim_gradient(self) -> Array:
         """The gradient of `rim_penalty` in the coordinates."""
@@ -55,51 +51,49 @@ class Factors:
                 gradient += [2 * k[0]] if len(k) == 1 else [2 * k[0], -2 * (1 - k[1])]
         return np.array(gradient)
 
-    def jacobian(
-        self, data: Records, regressors: Regressors, gains: Array, states: Array
-    ) -> list[Array]:
-        """The derivative of the output by each coordinate: (order, chunks, time) for each block.
-
-        At a fixed numerator it is the output filtered by -da(z)/a(z): one pass for a column.
-        The part of that which `gains` and `states` could make themselves is taken out, so that
-        the norms of both, and hence their priors, stay put to first order.
-        """
-        numerators, denominators = [], []
+    def injection_slopes(self, matrix: Array, row: Array) -> Array:
+        """The derivative of k by each coordinate, as rows: -da(z) / a(z) in the basis."""
+        slopes, denominators = [], []
         for k in self._reflections:
             if len(k) == 1:
-                numerators.append([0, k[0] ** 2 - 1, 0])
-                denominators.append([1, k[0], 0])
+                slopes.append([k[0] ** 2 - 1, 0])
             else:
-                k1, k2 = k
-                numerators += [[0, (k1**2 - 1) * (1 + k2), 0], [0, (k2**2 - 1) * k1, k2**2 - 1]]
-                denominators += [[1, k1 * (1 + k2), k2]] * 2
-        order = len(numerators)
-        matrix = realize(self.modes)[0].T
-        powers = np.array([np.eye(order), matrix, matrix @ matrix]).reshape(3, -1)
-        # Within the span of the basis, a filter f(1/z) acts on coefficients as the matrix f(A').
-        bottom, top = (np.array([denominators, numerators]) @ powers).reshape(
-            2, order, order, order
-        )
-        in_span = np.linalg.solve(bottom, top)
-        gain_drift = (in_span @ gains).reshape(order, -1)
-        columns = []
-        for block, shared, free in zip(
-            data.blocks, regressors.shared, regressors.free, strict=True
-        ):
-            forced, start = shared[: gains.size].reshape(gains.size, -1), states[block.chunks]
-            output = (gains.ravel() @ forced).reshape(block.shape) + start @ free + DENORMAL_GUARD
-            derivative = (-gain_drift @ forced).reshape(order, *block.shape)
-            for column, b, a, drift in zip(
-                derivative, numerators, denominators, start @ in_span.swapaxes(1, 2), strict=True
-            ):
-                column += lfilter(b, a, output) - drift @ free
-            columns.append(derivative)
-        return columns
+                slopes += [
+                    [(k[0] ** 2 - 1) * (1 + k[1]), 0],
+                    [(k[1] ** 2 - 1) * k[0], k[1] ** 2 - 1],
+                ]
+            denominators += [_polynomial(k)] * len(k)
+        order = len(row)
+        bottoms = np.dot(denominators, _powers(matrix)).reshape(order, order, order)
+        return np.linalg.solve(bottoms, np.dot(slopes, [row, row @ matrix])[..., None])[..., 0]
+
+    def injection(self, matrix: Array, row: Array, step: Array) -> Array:
+        """The k that moves the poles exactly as `moved` does: 1 - new a(z) / a(z) in the basis."""
+        powers, injection = _powers(matrix).reshape(3, *matrix.shape), np.zeros(len(row))
+        for old, new in zip(self._reflections, self._stepped(step), strict=True):
+            change = np.subtract(_polynomial(old), _polynomial(new))
+            top = change[1] * row + change[2] * row @ matrix
+            part = np.linalg.solve(np.tensordot(_polynomial(old), powers, 1), top)
+            injection, row = injection + part, row - part @ matrix
+        return injection
+
+    def _stepped(self, step: Array) -> list[list[float]]:
+        steps = iter(step.tolist())
+        return [[math.tanh(_artanh(k) + next(steps)) for k in old] for old in self._reflections]
 
 
 def rim_penalty(modes: Array) -> float:
     """The sum of -log(1 - |pole|^2): one nat for each e-fold of a time constant."""
     return -sum((1 + bool(pole.imag)) * math.log1p(-(abs(pole) ** 2)) for pole in modes.tolist())
+
+
+def _powers(matrix: Array) -> Array:
+    """Within the span of the basis, a filter f(1/z) acts on coefficients as the matrix f(A')."""
+    return np.array([np.eye(len(matrix)), matrix.T, (matrix @ matrix).T]).reshape(3, -1)
+
+
+def _polynomial(k: list[float]) -> list[float]:
+    return [1, k[0], 0] if len(k) == 1 else [1, k[0] * (1 + k[1]), k[1]]
 
 
 def _artanh(k: float) -> float:

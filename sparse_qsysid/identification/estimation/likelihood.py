@@ -12,13 +12,16 @@ from ..._support import Array
 from ...poles import PoleRegion
 from ..records import Records
 from .factors import rim_penalty
-from .levenberg_marquardt import Fit, Objective, minimise
+from .fit import Fit
+from .levenberg_marquardt import minimise
 from .losses import Likelihood, Loss, trimmed
-from .normal_equations import Regressors
+from .normal_equations import linear_equations
+from .objective import Objective
 
-SMALLEST_NOISE = 1e-7
+SMALLEST_NOISE = 1e-7  # of scaled data; the normal equations resolve no less
 _WILD = 3.0  # deviations beyond which a reading may be set aside
-_NOISE_SAMPLE = 50_000
+_NOISE_SAMPLE = 50_000  # readings, which fix a deviation to a third of a percent
+_RIDGE_POWERS = np.linspace(0, 1, 80)
 
 
 def likelihood_objective(data: Records, loss: Loss, region: PoleRegion) -> Objective:
@@ -27,41 +30,58 @@ def likelihood_objective(data: Records, loss: Loss, region: PoleRegion) -> Objec
     It is stronger with one threshold, where such a pole's states act as an offset in each chunk
     and so free the gain.
     """
-    return Objective(data, loss, region, rim_weight=2.0 if len(data.edges) == 1 else 0.5)
+    return Objective(data, loss, region, rim_weight=2.0 if data.has_one_threshold else 0.5)
 
 
-def gaussian(noise: float, n_trimmed: int) -> Loss:
-    return trimmed(Likelihood(noise), n_trimmed, _WILD * noise)
+def gaussian(deviations: Array, n_trimmed: Array) -> Loss:
+    return trimmed(Likelihood.white(deviations), n_trimmed, _WILD * deviations)
 
 
-def measure_noise(data: Records, output: Array, n_trimmed: int) -> tuple[float, float]:
-    """The most likely noise deviation around `output`, and minus the log likelihood there."""
-    rows = np.flatnonzero(data.seen)[:: -(-data.n_readings // _NOISE_SAMPLE)]
-    share = len(rows) / data.n_readings
-    arguments = output[rows], data.lower[rows], data.upper[rows]
-    # Below this, the likelihood of readings that are all reproduced only gets steeper.
-    floor = max(0.03 * data.finest_cell, SMALLEST_NOISE)
+def noise_floors(data: Records) -> Array:
+    """Below these, the likelihood of readings that are all reproduced only gets steeper."""
+    return np.maximum(0.03 * data.finest_cells, SMALLEST_NOISE)
+
+
+def measure_noise(data: Records, output: Array, n_trimmed: Array) -> tuple[Array, float]:
+    """The most likely white noise around `output`, and minus the log likelihood there."""
+    deviations, nats = np.ones((data.n_outputs, 1)), 0.0
+    for j, floor in enumerate(noise_floors(data)):
+        if not data.counts[j]:
+            continue
+        rows = np.flatnonzero(data.seen[j])[:: -(-data.counts[j] // _NOISE_SAMPLE)]
+        share = len(rows) / data.counts[j]
+        sample = Records.join([np.zeros((len(rows), 0))], data.lower[j, rows], data.upper[j, rows])
+        deviations[j], least = _likeliest_noise(
+            sample, output[j, rows][None], (n_trimmed[j : j + 1] * share).astype(int), floor
+        )
+        nats += least / share
+    return deviations, nats
+
+
+def _likeliest_noise(
+    data: Records, output: Array, n_trimmed: Array, floor: float
+) -> tuple[float, float]:
     ceiling = 2 * max(data.distance(output).max(), floor)
     best = minimize_scalar(
-        lambda x: gaussian(np.exp(x), int(n_trimmed * share))(*arguments).value.sum(),
+        lambda x: gaussian(np.exp([[x]]), n_trimmed)(output, data).value.sum(),
         bounds=np.log([floor, ceiling]),
         options={"xatol": 0.01},
     )
-    return float(np.exp(best.x)), float(best.fun / share)
+    return float(np.exp(best.x)), float(best.fun)
 
 
 def aic_penalty(data: Records, fit: Fit) -> float:
     """The nats that the parameters would gain from noise alone, corrected for few readings."""
-    count = fit.order + len(fit.coefficients) + fit.states.size
+    count = fit.n_parameters + fit.states.size
     return count * data.n_readings / max(data.n_readings - count - 1, 1)
 
 
 def bic_penalty(objective: Objective, fit: Fit) -> float:
-    """Schwarz's price for the shared parameters, and the prior's Occam factor for the states.
+    """Schwarz's penalty for the shared parameters, and the prior's Occam factor for the states.
 
     The second is what exposes a slow pole whose large states pose as an offset in each chunk.
     """
-    shared = (fit.order + len(fit.coefficients)) * np.log(objective.data.n_readings + 1) / 2
+    shared = fit.n_parameters * np.log(objective.data.n_readings + 1) / 2
     shared += objective.rim_weight * rim_penalty(fit.modes)
     if not fit.order:
         return shared
@@ -71,44 +91,51 @@ def bic_penalty(objective: Objective, fit: Fit) -> float:
 
 
 def maximise_likelihood(
-    data: Records, region: PoleRegion, fit: Fit, n_trimmed: int, noise: float | None = None
+    data: Records, region: PoleRegion, fit: Fit, n_trimmed: Array, noise: Array | None = None
 ) -> tuple[Objective, Fit]:
-    """The most likely model near `fit`; the noise deviation is measured unless it is given."""
+    """The most likely model near `fit` under white noise, which is measured unless given."""
 
-    def noise_model(fit: Fit) -> Loss:
-        return gaussian(noise or measure_noise(data, fit.output, n_trimmed)[0], n_trimmed)
+    def deviations(fit: Fit) -> Array:
+        return measure_noise(data, fit.output, n_trimmed)[0] if noise is None else noise
 
-    return settle(likelihood_objective(data, noise_model(fit), region), fit, noise_model)
+    current = deviations(fit)
+
+    def next_loss(fit: Fit) -> Loss:
+        nonlocal current
+        previous, current = current, deviations(fit)
+        settled = np.abs(np.log(current / previous)).max() < 0.05
+        return fit.loss if settled else gaussian(current, n_trimmed)
+
+    return converge(
+        likelihood_objective(data, gaussian(current, n_trimmed), region), fit, next_loss
+    )
 
 
-def settle(
-    objective: Objective,
-    fit: Fit,
-    noise_model: Callable[[Fit], Loss] | None = None,
+def converge(
+    objective: Objective, fit: Fit, next_loss: Callable[[Fit], Loss] = lambda fit: fit.loss
 ) -> tuple[Objective, Fit]:
-    """Slide, re-estimating in turn the prior on the states and, if given a way, the noise."""
+    """Minimise closely, re-estimating in turn the prior on the states and the loss."""
     # The states of a few long chunks have no bearing on the rest.
     rounds = 1 if objective.data.n_readings > 1000 * (fit.states.size + 10) else 6
     for left in reversed(range(rounds)):
         fit = minimise(objective, fit, tolerance=0.003, damping=3e-3)
+        objective = replace(objective, loss=fit.loss)
         if not left:
             break
-        ridge = _likeliest_ridge(objective, fit)
-        loss = noise_model(fit) if noise_model else objective.loss
-        changes = np.abs(np.log([ridge / objective.state_ridge, loss.scale / objective.loss.scale]))
-        if (changes < [0.7, 0.05]).all():
+        ridge, loss = likeliest_state_ridge(objective, fit), next_loss(fit)
+        if loss is fit.loss and abs(np.log(ridge / objective.ridges(fit).states)) < 0.7:
             break
         objective = replace(objective, loss=loss, state_ridge=ridge)
     return objective, fit
 
 
-def _likeliest_ridge(objective: Objective, fit: Fit) -> float:
+def likeliest_state_ridge(objective: Objective, fit: Fit) -> float:
     """The prior precision of the initial states under which the readings are most likely.
 
     Chunks that start at rest then stop spending their first readings on a state.
     """
     if not fit.order:
-        return objective.state_ridge
+        return objective.ridges(fit).states
     ridges, information, pulls = _state_information(objective, fit)
     evidence = pulls**2 / (information + ridges) - np.log1p(information / ridges)
     return float(ridges[evidence.sum(axis=0).argmax()])
@@ -116,11 +143,12 @@ def _likeliest_ridge(objective: Objective, fit: Fit) -> float:
 
 def _state_information(objective: Objective, fit: Fit) -> tuple[Array, Array, Array]:
     """Prior precisions to try, and the data's precision and pull on each state direction."""
-    weights, target = objective.quadratic(fit.output, objective.terms(fit.output), 1e-9)
-    regressors = Regressors.build(fit.modes, objective.data)
-    equations = objective.normal_equations(regressors, weights, target)
+    terms, ridge = objective.loss(fit.output, objective.data), objective.ridges(fit).states
+    problem = objective.quadratic(fit.output, 1e-9, terms)
+    equations = linear_equations(fit.dynamics, objective.data, problem, ridge)
     precisions, directions = np.linalg.eigh(equations.state_hessians)
     pulls = precisions * (equations.states(fit.coefficients)[:, None] @ directions)[:, 0]
-    information = np.maximum(precisions - objective.state_ridge, 0)
-    ridges = np.geomspace(1e-9, 10 / objective.loss.scale**2, 80)
+    information = np.maximum(precisions - ridge, 0)
+    least = min(1e-9, 1 / (1 + np.vdot(fit.states, fit.states)))
+    ridges = least * (10 / terms.variance.min() / least) ** _RIDGE_POWERS
     return ridges, information.reshape(-1, 1), pulls.reshape(-1, 1)

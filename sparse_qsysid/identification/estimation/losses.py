@@ -1,136 +1,199 @@
-"""What it costs for an output to lie where it does, given each reading's cell."""
+"""What it costs for the outputs to lie where they do, given each reading's cell.
+
+Arrays are (outputs, samples), and a size that each output has for itself is (outputs, 1).
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from ..._support import Array
+from ..kernels import kalman
+from ..records import Records
+from .noise import Noise, filter_tables
 
-_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
-_NARROW = 1e-3  # cells narrower than this many deviations are widened to it, to avoid 0 / 0
+_NUDGE = 1e-5  # of a noise coordinate, for derivatives by differences
+
+
+class FilterPass(NamedTuple):
+    """What the Kalman filter found on one output, for whitening regressors and moving the noise."""
+
+    autoregression: Array
+    kalman_gains: Array  # (samples, lags)
+    mean_slopes: Array  # (samples, noise coordinates): of each prediction
+    variance_hessian: Array  # by the noise coordinates, through the predicted variances
+    variance_gradient: Array
+
+    def without_noise(self) -> FilterPass:
+        """For whitening alone."""
+        empty = np.zeros((0, 0))
+        return FilterPass(self.autoregression, self.kalman_gains, empty, empty, np.zeros(0))
 
 
 class Terms(NamedTuple):
-    """A loss at each sample, in nats, with its first two derivatives by the output."""
+    """A loss at each sample, in nats, with its first two derivatives by the predicted output."""
 
     value: Array
     gradient: Array
     curvature: Array
+    variance: Array  # the square of the change of output that costs about one nat
+    passes: tuple[FilterPass, ...] = ()
 
 
-@dataclass(frozen=True)
 class Loss(ABC):
-    """`scale` is the change of output that costs about one nat."""
-
-    scale: float
-
     @abstractmethod
-    def __call__(self, output: Array, lower: Array, upper: Array) -> Terms: ...
+    def __call__(self, output: Array, data: Records) -> Terms: ...
 
-    def trust_radius(self, output: Array, lower: Array, upper: Array) -> Array | float:
-        """How far each output can move before the loss stops resembling its parabola."""
-        return self.scale
+    def stiffness(self, output: Array, data: Records, terms: Terms) -> Array:
+        """One over the square of how far an output can move before its parabola fails."""
+        return 1 / terms.variance
+
+    def moved(self, step: Array) -> Loss:
+        """After a step in the loss's own coordinates, if it has any."""
+        return self
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Hinge(Loss):
     """Half the squared distance to the cell widened by `reach`, in units of `scale`."""
 
-    reach: float
+    scale: Array
+    reach: Array
 
-    def __call__(self, output: Array, lower: Array, upper: Array) -> Terms:
-        excess = output - np.minimum(np.maximum(output, lower - self.reach), upper + self.reach)
-        gradient = excess / self.scale**2
-        return Terms(0.5 * excess * gradient, gradient, (excess != 0) / self.scale**2)
+    def __call__(self, output: Array, data: Records) -> Terms:
+        excess = np.maximum(output, data.lower - self.reach)
+        np.subtract(output, np.minimum(excess, data.upper + self.reach, out=excess), out=excess)
+        variance = self.scale**2
+        gradient = excess / variance
+        curvature = (excess != 0) / variance
+        excess *= gradient
+        return Terms(np.multiply(excess, 0.5, out=excess), gradient, curvature, variance)
 
-    def trust_radius(self, output: Array, lower: Array, upper: Array) -> Array:
-        slack = np.minimum(output - lower, upper - output) + self.reach
-        return np.clip(slack, 0, 1) + self.scale
+    def stiffness(self, output: Array, data: Records, terms: Terms) -> Array:
+        room = self.reach - data.distance(output)
+        np.minimum(np.maximum(room, 0, out=room), 1, out=room)
+        room += self.scale
+        return np.reciprocal(np.square(room, out=room), out=room)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Likelihood(Loss):
-    """Minus the log probability that Gaussian noise of deviation `scale` lands in the cell.
+    """Minus the log probability of each cell, given the readings before it.
 
-    A narrow cell gets the density instead, so an exact reading costs its squared error.
+    An exact reading gets the density instead. With `learnt`, the noise is fitted too.
     """
 
-    def __call__(self, output: Array, lower: Array, upper: Array) -> Terms:
-        below, above = (lower - output) / self.scale, (output - upper) / self.scale
-        # Mirror so that the nearer edge is `near`: the difference of tails then never cancels.
-        near = -np.maximum(below, above)
-        width = np.maximum((upper - lower) / self.scale, _NARROW)
-        far = near - width
-        log_near = log_ndtr(near)
-        log_mass = log_near + np.log1p(-np.exp(log_ndtr(far) - log_near))
-        at_near = np.exp(np.minimum(-0.5 * near**2 - _LOG_ROOT_TWO_PI - log_mass, 30))
-        at_far = at_near * np.exp(np.maximum(0.5 * width * (near + far), -200))
-        pull = at_near - at_far
-        curvature = np.clip(pull**2 + near * at_near - far * at_far, 0, 1)
-        if (remote := near < -100).any():  # rounding swamps the formulas, and their limit holds
-            pull[remote], curvature[remote] = -near[remote], 1
-        value = np.where(width > _NARROW, 0, np.log(_NARROW * self.scale)) - log_mass
-        return Terms(
-            value, np.copysign(pull, above - below) / self.scale, curvature / self.scale**2
-        )
+    noises: tuple[Noise, ...]
+    learnt: bool = False
+
+    @classmethod
+    def white(cls, deviations: Array) -> Likelihood:
+        return cls(tuple(map(Noise, np.ravel(deviations).tolist())))
+
+    @property
+    def n_coordinates(self) -> int:
+        return sum(noise.n_coordinates for noise in self.noises) * self.learnt
+
+    def __call__(self, output: Array, data: Records) -> Terms:
+        value, gradient, curvature = (np.empty(output.shape) for _ in range(3))
+        varies = any(noise.order for noise in self.noises)
+        variance = np.empty(output.shape if varies else (len(output), 0))
+        passes = []
+        for j, (models, covariances) in enumerate(self._tables):
+            size = len(models) - 1
+            gains = np.empty((data.n_samples, covariances.shape[1]))
+            changes, by_variance = np.empty((data.n_samples, size)), np.zeros((size, size + 1))
+            cells = output[j], data.lower[j], data.upper[j], data.starts
+            results = value[j], gradient[j], curvature[j], variance[j], gains, changes, by_variance
+            kalman.filter_cells(*cells, models, covariances, *results)
+            if varies or size:
+                half = by_variance[:, :-1] / _NUDGE**2
+                hessian = half + half.T - np.diag(half.diagonal())
+                changes /= _NUDGE
+                slope = by_variance[:, -1] / _NUDGE
+                passes.append(FilterPass(models[0, 2:], gains, changes, hessian, slope))
+        if not varies:
+            variance = np.array([[noise.white**2] for noise in self.noises])
+        return Terms(value, gradient, curvature, variance, tuple(passes))
+
+    def moved(self, step: Array) -> Loss:
+        if not self.learnt:
+            return self
+        steps = iter(step.tolist())
+        moved = (x.moved([next(steps) for _ in range(x.n_coordinates)]) for x in self.noises)
+        return replace(self, noises=tuple(moved))
+
+    @cached_property
+    def _tables(self) -> list[tuple[Array, Array]]:
+        nudges = ((_NUDGE * np.eye(x.n_coordinates * self.learnt)).tolist() for x in self.noises)
+        pairs = zip(self.noises, nudges, strict=True)
+        return [filter_tables([noise, *map(noise.moved, steps)]) for noise, steps in pairs]
 
 
-@dataclass(frozen=True)
-class Barrier(Likelihood):
-    """The likelihood plus a logarithmic wall at `reach` from the cell, felt within `depth`."""
-
-    reach: float
-    depth: float
-    weight: float
-
-    def __call__(self, output: Array, lower: Array, upper: Array) -> Terms:
-        value, gradient, curvature = super().__call__(output, lower, upper)
-        for side, slack in ((-1, output - lower + self.reach), (1, upper + self.reach - output)):
-            if slack.min() <= 0:
-                return Terms(np.full_like(value, np.inf), gradient, curvature)
-            # -log(x) + x - 1 for x = slack / depth, which fades out smoothly at x = 1.
-            ratio = np.minimum(slack / self.depth, 1)
-            value = value + self.weight * (ratio - 1 - np.log(ratio))
-            gradient = gradient + side * self.weight * (1 - ratio) / slack
-            curvature = curvature + self.weight * (ratio < 1) / slack**2
-        return Terms(value, gradient, curvature)
-
-
-@dataclass(frozen=True)
-class Trimmed(Loss):
-    """`base`, with the `count` worst readings taken as at most `cutoff` from their cell."""
+@dataclass(frozen=True, eq=False)
+class Barrier(Loss):
+    """`base` plus a logarithmic wall at `reach` from the cell, felt within `depth`."""
 
     base: Loss
-    count: int
-    cutoff: float
+    reach: Array
+    depth: Array
+    weight: float
 
-    def __call__(self, output: Array, lower: Array, upper: Array) -> Terms:
-        wild = worst(np.maximum(lower - output, output - upper), self.count, self.cutoff)
-        tamed = np.where(wild, np.clip(output, lower - self.cutoff, upper + self.cutoff), output)
-        value, gradient, curvature = self.base(tamed, lower, upper)
-        return Terms(value, gradient * ~wild, curvature * ~wild)
+    def __call__(self, output: Array, data: Records) -> Terms:
+        terms = self.base(output, data)
+        value, gradient, curvature = terms[:3]
+        for side, edge in (-1, data.lower), (1, data.upper):
+            # -log(x) + x - 1 for x = slack / depth, which fades out smoothly at x = 1.
+            ratio = edge - output
+            ratio *= side / self.depth
+            ratio += self.reach / self.depth
+            if not ratio.min(initial=1) > 0:
+                return terms._replace(value=np.full_like(value, np.inf))
+            np.minimum(ratio, 1, out=ratio)
+            value += self.weight * (ratio - 1 - np.log(ratio))
+            np.reciprocal(ratio, out=ratio)
+            gradient += (ratio - 1) * (side * self.weight / self.depth)
+            curvature += (ratio > 1) * ratio**2 * (self.weight / self.depth**2)
+        return terms
 
-    def trust_radius(self, output: Array, lower: Array, upper: Array) -> Array | float:
-        return self.base.trust_radius(output, lower, upper)
+
+@dataclass(frozen=True, eq=False)
+class Trimmed(Loss):
+    """`base`, with each output's `counts` worst readings taken as at most `cutoff` from a cell."""
+
+    base: Loss
+    counts: Array
+    cutoff: Array
+
+    def __call__(self, output: Array, data: Records) -> Terms:
+        wild = worst(data.distance(output), self.counts, self.cutoff)
+        tamed = np.clip(output, data.lower - self.cutoff, data.upper + self.cutoff)
+        terms = self.base(np.where(wild, tamed, output), data)
+        return terms._replace(gradient=terms.gradient * ~wild, curvature=terms.curvature * ~wild)
+
+    def stiffness(self, output: Array, data: Records, terms: Terms) -> Array:
+        return self.base.stiffness(output, data, terms)
 
 
-def trimmed(base: Loss, count: int, cutoff: float) -> Loss:
-    return Trimmed(base.scale, base, count, cutoff) if count else base
+def trimmed(base: Loss, counts: Array, cutoff: Array) -> Loss:
+    return Trimmed(base, counts, cutoff) if counts.any() else base
 
 
-def worst(distance: Array, count: int, cutoff: float) -> Array:
-    """Mask of the `count` largest distances, as far as they exceed `cutoff`."""
-    mask = np.zeros(len(distance), dtype=bool)
-    if count:
-        mask[np.argpartition(distance, -count)[-count:]] = True
+def worst(distance: Array, counts: Array, cutoff: Array | float) -> Array:
+    """Mask of each output's `counts` largest distances, as far as they exceed `cutoff`."""
+    mask = np.zeros(distance.shape, dtype=bool)
+    for row, marks, count in zip(distance, mask, counts.tolist(), strict=True):
+        if count:
+            marks[np.argpartition(row, -count)[-count:]] = True
     return mask & (distance > cutoff)
 
 
-def bound_met(distance: Array, count: int) -> float:
-    """The largest distance once the `count` worst are set aside."""
-    return float(np.partition(distance, -count - 1)[-count - 1] if count else distance.max())
+def bound_met(distance: Array, counts: Array) -> Array:
+    """Each output's largest distance once its `counts` worst are set aside: (outputs, 1)."""
+    rows = zip(distance, counts.tolist(), strict=True)
+    return np.array([[np.partition(row, -n - 1)[-n - 1] if n else row.max()] for row, n in rows])

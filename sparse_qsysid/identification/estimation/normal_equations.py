@@ -1,107 +1,161 @@
-"""Weighted least squares on fixed poles, with each chunk's initial state eliminated in turn."""
+"""Weighted least squares on whitened regressors, with each chunk's initial state eliminated."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv
 
 from ..._support import Array
-from ...basis import filter_bank
-from ...poles import order_of
+from ..kernels import state_space
 from ..records import Records
+from .dynamics import Dynamics
+from .fit import Fit, respond
+from .losses import FilterPass
 
 _JITTER = 1e-13  # relative; keeps a singular system solvable
-_SLAB = 8192  # samples weighted at a time: the copy stays small and in cache
+NO_FILTER = FilterPass(np.zeros(0), *np.zeros((3, 0, 0)), np.zeros(0))
 
 
-@dataclass(frozen=True)
-class Regressors:
-    """What each linear parameter adds to the output, block by block.
+class Quadratic(NamedTuple):
+    """The least-squares problem that imitates a loss near `output`.
 
-    The shared parameters are an (order, inputs) matrix, row by row, then the static terms.
+    The residual of a new output is its whitened difference from `output`, less `shift`.
     """
 
-    shared: list[Array]  # (parameters, chunks, time)
-    free: list[Array]  # (order, time)
+    output: Array
+    weights: Array
+    shift: Array
+    passes: tuple[FilterPass, ...] = ()
 
-    @classmethod
-    def build(cls, modes: Array, data: Records) -> Regressors:
-        order = order_of(modes)
-        shared, free = [], []
-        for block in data.blocks:
-            responses = filter_bank(modes, block.signals)
-            n_forced = order * data.n_inputs
-            columns = np.empty((n_forced + len(block.static), *block.shape))
-            forced = responses[:, :-1]
-            columns[:n_forced].reshape(forced.shape)[...] = forced
-            columns[n_forced:] = block.static
-            shared.append(columns)
-            free.append(responses[:, -1].copy())
-        return cls(shared, free)
-
-    def output(self, data: Records, coefficients: Array, states: Array) -> Array:
-        output = np.empty(len(data.lower))
-        for block, shared, free in zip(data.blocks, self.shared, self.free, strict=True):
-            forced = coefficients @ shared.reshape(len(shared), block.span.stop - block.span.start)
-            output[block.span] = forced + (states[block.chunks] @ free).ravel()
-        return output
-
-    def forced_products(self, n_forced: int) -> Array:
-        """The Gram matrix of the filtered inputs."""
-        flat = (x[:n_forced].reshape(n_forced, x.shape[1] * x.shape[2]) for x in self.shared)
-        return np.sum([x @ x.T for x in flat], axis=0)
+    def one_output(self, j: int) -> Quadratic:
+        rows = slice(j, j + 1)
+        return Quadratic(self.output[rows], self.weights[rows], self.shift[rows], self.passes[rows])
 
 
-@dataclass(frozen=True)
-class NormalEquations:
-    """The weighted products of columns, after the initial states have explained what they can."""
+class NormalEquations(NamedTuple):
+    """The weighted products of columns, after the initial states have explained what they can.
+
+    The columns are those of `Fit.coefficients`, perhaps further ones, and then the target.
+    """
 
     gram: Array  # (columns, columns)
     explained: Array  # (chunks, order, columns): the states that best imitate each column
     state_hessians: Array  # (chunks, order, order)
 
-    @classmethod
-    def build(
-        cls,
-        data: Records,
-        columns: Sequence[Sequence[Array]],
-        free: Sequence[Array],
-        weights: Array,
-        state_ridge: float,
-    ) -> NormalEquations:
-        """`columns` holds, for each block, arrays of shape (some columns, chunks, time)."""
-        size, order = sum(map(len, columns[0])), len(free[0])
-        gram = np.zeros((size, size))
-        products = np.zeros((data.n_chunks, size + order, order))
-        for block, parts, responses in zip(data.blocks, columns, free, strict=True):
-            root = np.sqrt(block.of(weights))
-            n_chunks, length = block.shape
-            height = max(_SLAB // length, 1)
-            for top in range(0, n_chunks, height):
-                for left in range(0, length, _SLAB):
-                    rows, times = slice(top, top + height), slice(left, left + _SLAB)
-                    scale = root[rows, times]
-                    slab = np.empty((size + order, *scale.shape))
-                    np.concatenate([part[:, rows, times] for part in parts], out=slab[:size])
-                    slab[size:] = responses[:, None, times]
-                    slab *= scale
-                    flat = slab[:size].reshape(size, -1)
-                    gram += flat @ flat.T
-                    products[block.chunks[rows]] += slab.swapaxes(0, 1) @ slab[size:].transpose(
-                        1, 2, 0
-                    )
-        cross, hessians = products[:, :size].swapaxes(1, 2), products[:, size:]
-        hessians += (state_ridge + _JITTER * hessians.max(initial=0)) * np.eye(order)
-        explained = np.linalg.solve(hessians, cross)
-        gram -= cross.reshape(-1, size).T @ explained.reshape(-1, size)
-        return cls(gram, explained, hessians)
-
     def states(self, coefficients: Array) -> Array:
-        """The best states for these coefficients, if the last column is the target."""
+        """The best states for these values of all the columns but the target."""
         return self.explained[..., -1] - self.explained[..., :-1] @ coefficients
+
+
+def linear_equations(
+    dynamics: Dynamics,
+    data: Records,
+    problem: Quadratic,
+    state_ridge: float,
+    extra: Array | None = None,
+) -> NormalEquations:
+    """For the gains and static terms, and for `extra` static columns (samples, columns)."""
+    static = data.static if extra is None else np.concatenate([data.static, extra], axis=1)
+    products = _products(dynamics, data, problem, data.driving, static, with_noise=False)
+    return _eliminate_states(*products, state_ridge)
+
+
+def joint_equations(
+    fit: Fit, data: Records, problem: Quadratic, state_ridge: float
+) -> NormalEquations:
+    """For the linear parameters, then the coordinates of the dynamics, then those of the noise.
+
+    Moving a pole acts as the probe's output fed back as one more input. The part of a move that
+    gains and states could make themselves is taken out, so that their priors stay put.
+    """
+    dynamics, order, n_outputs = fit.dynamics, fit.order, data.n_outputs
+    several = dynamics.mixing is not None
+    seen_as = np.eye(order) if several else dynamics.probe[None]
+    signals = np.zeros((len(seen_as), data.n_samples))
+    respond(dynamics, fit.gains, fit.states, data, seen_as, signals)
+    driving = np.concatenate(
+        [data.driving, (dynamics.probe @ signals if several else signals[0])[:, None]], axis=1
+    )
+    static = np.concatenate([data.static, signals.T], axis=1) if several else data.static
+    gram, cross, hessians = _products(dynamics, data, problem, driving, static, with_noise=True)
+
+    n_gains, n_linear = fit.gains.size, fit.gains.size + fit.static.size
+    moving = slice(n_linear, n_linear + dynamics.n_coordinates)
+    injections, in_span = dynamics.tangents
+    columns = np.zeros((len(gram), len(gram) - order + dynamics.n_stable))
+    own = n_gains + order + np.arange(n_outputs * static.shape[1]).reshape(n_outputs, -1)
+    n_static = data.static.shape[1]
+    rest = np.arange(n_gains + order + own.size, len(gram))
+    kept = np.concatenate([own[:, n_static:].ravel(), rest])
+    columns[np.append(np.arange(n_gains), own[:, :n_static]), np.arange(n_linear)] = 1
+    columns[kept, np.arange(n_linear + dynamics.n_stable, columns.shape[1])] = 1
+    columns[n_gains : n_gains + order, n_linear : n_linear + dynamics.n_stable] = injections.T
+    columns[:n_gains, moving] = -(in_span @ fit.gains.T).T.reshape(n_gains, len(in_span))
+    gram, cross = columns.T @ gram @ columns, cross @ columns
+
+    drift = (in_span @ fit.states.T).T
+    flat = drift.reshape(fit.states.size, len(in_span)).T
+    gram[moving] -= flat @ cross.reshape(-1, len(gram))
+    cross[..., moving] -= hessians @ drift
+    gram[:, moving] -= (flat @ cross.reshape(-1, len(gram))).T
+    return _eliminate_states(gram, cross, hessians, state_ridge)
+
+
+def _products(
+    dynamics: Dynamics,
+    data: Records,
+    problem: Quadratic,
+    signals: Array,
+    static: Array,
+    *,
+    with_noise: bool,
+) -> tuple[Array, Array, Array]:
+    """Columns by columns, states by columns and states by states, summed over the outputs.
+
+    The columns are each signal through each state, each output's static terms, each output's
+    noise coordinates, and the target.
+    """
+    order, n_outputs = dynamics.order, data.n_outputs
+    passes = problem.passes or (NO_FILTER,) * n_outputs
+    n_noise = [x.mean_slopes.shape[1] * with_noise for x in passes]
+    shared, n_static = order * (1 + signals.shape[1]), static.shape[1]
+    size = shared + n_outputs * n_static + sum(n_noise) + 1
+    gram, by_chunk = np.zeros((size, size)), np.zeros((data.n_chunks, order, size))
+    for j, (filtered, count) in enumerate(zip(passes, n_noise, strict=True)):
+        width = shared + n_static + count + 1
+        columns = np.zeros((data.n_samples, n_static + count + 1))
+        columns[:, :n_static], columns[:, -1] = static, problem.output[j]
+        unfiltered = problem.shift[j][:, None]
+        if count:
+            unfiltered = np.concatenate([filtered.mean_slopes, unfiltered], axis=1)
+        own = (gram, by_chunk)
+        if n_outputs > 1:
+            own = np.zeros((width, width)), np.zeros((data.n_chunks, order, width))
+        regressors = dynamics.matrix, dynamics.rows[j], signals, columns, data.starts
+        whitening = filtered.autoregression, filtered.kalman_gains, unfiltered
+        state_space.accumulate_products(*regressors, *whitening, problem.weights[j], *own)
+        if count:
+            noise = slice(width - 1 - count, -1)
+            own[0][noise, noise] += filtered.variance_hessian
+            own[0][noise, -1] -= filtered.variance_gradient
+            own[0][-1, noise] -= filtered.variance_gradient
+        if n_outputs > 1:
+            first = shared + n_outputs * n_static + sum(n_noise[:j])
+            place = np.arange(width)
+            place[shared:] += j * n_static
+            place[shared + n_static :], place[-1] = first + np.arange(count + 1), size - 1
+            gram[place[:, None], place] += own[0]
+            by_chunk[..., place] += own[1]
+    return gram[order:, order:], by_chunk[..., order:], by_chunk[..., :order]
+
+
+def _eliminate_states(gram: Array, cross: Array, hessians: Array, ridge: float) -> NormalEquations:
+    hessians = hessians + (ridge + _JITTER * hessians.max(initial=0)) * np.eye(hessians.shape[1])
+    explained = np.linalg.solve(hessians, cross)
+    reduced = gram - cross.reshape(-1, len(gram)).T @ explained.reshape(-1, len(gram))
+    return NormalEquations(reduced, explained, hessians)
 
 
 def solve_ridge(matrix: Array, ridge: Array | float, right: Array) -> Array:
@@ -112,4 +166,8 @@ def solve_ridge(matrix: Array, ridge: Array | float, right: Array) -> Array:
     diagonal = system.reshape(-1)[:: len(system) + 1]
     diagonal += ridge + _JITTER * diagonal
     _, solution, failed = dposv(system, right)
-    return np.linalg.lstsq(system, right, rcond=None)[0] if failed else solution
+    if not failed:
+        return solution
+    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-300))
+    inverse = np.linalg.pinv(system * scale * scale[:, None], hermitian=True)
+    return inverse * scale * scale[:, None] @ right

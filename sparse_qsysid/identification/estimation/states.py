@@ -1,131 +1,156 @@
-"""Each chunk's initial state, from its readings and a prior, for a model that is fixed."""
+"""Each chunk's initial state, from its readings and a prior, for a system that is fixed."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._support import Array
-from ..records import OPEN, Records
-from .losses import Hinge, Likelihood, Terms, worst
+from ..kernels import state_space
+from ..records import Records
+from .fit import NO_MOMENTS
+from .losses import Hinge, Likelihood, Loss, Terms, worst
+from .normal_equations import NO_FILTER
 
 _TAME = 25.0  # squared deviations from the prior, for each state, that agreement may cost
 _ROBUST = 4.0  # nats beyond which a reading's pull fades
 _MAX_STEPS = 60
 
 
-def estimate_states(
-    responses: Array,
-    lower: Sequence[Array],
-    upper: Sequence[Array],
-    *,
-    robust: bool,
-    bound: float | None,
-    n_trimmed: int,
-) -> Array:
-    """Find x ~ N(0, I) for each chunk, with ``x @ responses`` plus unit noise in its cells.
+class StatePrior(NamedTuple):
+    """A chunk's state is ``mean + spread @ z``, where z is standard normal."""
 
-    The estimate is the most probable x. If that leaves readings, other than the `n_trimmed` worst,
-    more than `bound` from their cells, it moves just enough to agree, where a tame x can.
+    mean: Array
+    spread: Array
+
+
+@dataclass(frozen=True, eq=False)
+class FreeResponses:
+    """The outputs ``rows @ matrix**k @ spread @ z``, to be placed in the cells of some data.
+
+    Outputs are in units of their white noise. Each chunk is a small problem of its own, and all
+    are solved side by side.
     """
-    inputs = [np.zeros((len(cells), 1)) for cells in lower]
-    data = Records.pack(inputs, lower, upper, direct=False, intercept=False)
-    states = np.zeros((data.n_chunks, len(responses)))
-    output = np.zeros(len(data.lower))
-    for block in data.blocks:
-        problem = _Problem(responses, block.of(data.lower), block.of(data.upper))
-        found = problem.minimise(states[block.chunks], Likelihood(1.0))
-        if robust:
-            found = problem.minimise(found, _robust_likelihood)
-        states[block.chunks], output[block.span] = (
-            found,
-            (found @ responses[:, : block.shape[1]]).ravel(),
-        )
-    if bound is None:
-        return states
-    data = data.without(worst(data.distance(output), n_trimmed, bound))
-    for block in data.blocks:
-        if (off := block.of(data.distance(output)).max(axis=1) > bound + 1e-7).any():
-            cells = block.of(data.lower)[off], block.of(data.upper)[off]
-            problem = _Problem(responses, *cells)
-            states[block.chunks[off]] = problem.agree(states[block.chunks[off]], bound)
-    return states
 
+    matrix: Array
+    rows: Array
+    spread: Array
 
-def _robust_likelihood(output: Array, lower: Array, upper: Array) -> Terms:
-    value, gradient, curvature = Likelihood(1.0)(output, lower, upper)
-    middle = np.clip((lower + upper) / 2, -OPEN, OPEN)
-    excess = np.maximum(value - Likelihood(1.0)(middle, lower, upper).value, 0) / _ROBUST
-    return Terms(_ROBUST * np.log1p(excess), gradient / (1 + excess), curvature / (1 + excess))
+    def output(self, z: Array, data: Records) -> Array:
+        output, no_gains = np.zeros(data.lower.shape), np.zeros((0, len(self.matrix)))
+        system, states = (self.matrix, self.rows, no_gains), z @ self.spread.T
+        state_space.simulate(*system, data.inputs, data.starts, states, output, NO_MOMENTS)
+        return output
 
+    def lifetime(self, order: int, longest: int) -> int:
+        """Samples after which the first `order` states have no effect left, up to `longest`."""
+        power, length = self.matrix[:order, :order], 1
+        size = np.abs(self.rows).max() * np.abs(self.spread).max()
+        while length < longest and np.abs(power).max(initial=0) * size > 1e-13:
+            power, length = power @ power, 2 * length
+        return length
 
-def _walled_likelihood(wall: Hinge, output: Array, lower: Array, upper: Array) -> Terms:
-    return Terms(*map(np.add, Likelihood(1.0)(output, lower, upper), wall(output, lower, upper)))
-
-
-class _Problem:
-    """Independent small problems, one a chunk, solved side by side."""
-
-    def __init__(self, responses: Array, lower: Array, upper: Array) -> None:
-        # Once the free responses have died out, readings no longer bear on the state.
-        alive = np.flatnonzero(np.abs(responses[:, : lower.shape[1]]).max(axis=0) > 1e-12)
-        span = np.s_[:, : alive.max(initial=0) + 1]
-        self.responses, self.lower, self.upper = responses[span], lower[span], upper[span]
-
-    def minimise(self, states: Array, loss: Callable[[Array, Array, Array], Terms]) -> Array:
-        """Newton's method, with a step length for each chunk."""
-        states = states.copy()
-        pending, length = np.arange(len(states)), np.ones(len(states))
-        terms = loss(states @ self.responses, self.lower, self.upper)
+    def most_probable(self, z: Array, data: Records, loss: Loss) -> tuple[Array, Array]:
+        """Newton's method from `z`, with a step length for each chunk. Also gives the Hessians."""
+        z, hessians = z.copy(), np.zeros((*z.shape, z.shape[1]))
+        pending, lengths = np.arange(len(z)), np.ones(len(z))
+        costs, steps, decrements = np.full(len(z), np.inf), np.zeros(z.shape), np.zeros(len(z))
         for _ in range(_MAX_STEPS):
-            current = states[pending]
-            gradient = terms.gradient @ self.responses.T + current
-            hessian = (self.responses * terms.curvature[:, None]) @ self.responses.T
-            hessian += (
-                np.eye(len(self.responses)) * (1 + 1e-14 * hessian.max(axis=(1, 2)))[:, None, None]
-            )
-            step = np.linalg.solve(hessian, -gradient[..., None])[..., 0]
-            decrement = -np.einsum("ij,ij->i", gradient, step)
-            trial = current + length[pending, None] * step
-            tried = loss(trial @ self.responses, self.lower[pending], self.upper[pending])
-            change = (tried.value - terms.value).sum(axis=1) + (trial**2 - current**2).sum(
-                axis=1
-            ) / 2
-            better = change <= 0
-            states[pending[better]] = trial[better]
-            length[pending] = np.where(
-                better, np.minimum(4 * length[pending], 1), length[pending] / 4
-            )
-            going = (decrement > 1e-5) & (length[pending] > 1e-12)
+            trial = z[pending] + lengths[pending, None] * steps[pending]
+            cost, gradient, hessian = self._expand(trial, data, loss)
+            better = cost <= costs[pending]
+            moved = pending[better]
+            z[moved], costs[moved], hessians[moved] = trial[better], cost[better], hessian[better]
+            steps[moved] = np.linalg.solve(hessian[better], -gradient[better, :, None])[..., 0]
+            decrements[moved] = -np.einsum("ij,ij->i", gradient[better], steps[moved])
+            lengths[pending] = np.minimum(lengths[pending] * np.where(better, 4, 0.25), 1)
+            going = decrements[pending] * lengths[pending] > 1e-5
             if not going.any():
                 break
-            pending = pending[going]
-            terms = Terms(
-                *(
-                    np.where(better[:, None], new, old)[going]
-                    for new, old in zip(tried, terms, strict=True)
-                )
-            )
-        return states
+            if not going.all():
+                pending, data = pending[going], _chunks(data, going)
+        return z, hessians
 
-    def agree(self, states: Array, bound: float) -> Array:
-        """Add an ever stiffer penalty on leaving `bound`, with an ever thinner margin."""
-        result, trial = states.copy(), states
-        limit = 2 * (states**2).sum(axis=1) + _TAME * states.shape[1]
-        pending, excess = np.ones(len(states), dtype=bool), np.full(len(states), np.inf)
+    def robust(self, z: Array, data: Records) -> Array:
+        """From `z`, a state that a few wild readings do not drag along."""
+        return self.most_probable(z, data, _Robust())[0]
+
+    def agreeing(self, z: Array, data: Records, bound: Array, n_trimmed: Array) -> Array:
+        """Move each state just enough to be within `bound` of the cells, where a tame one can be.
+
+        The means is an ever stiffer penalty on leaving the bound, with an ever thinner margin.
+        """
+        data = data.without(worst(data.distance(self.output(z, data)), n_trimmed, bound))
+        result, excess = z.copy(), self._excess(z, data, bound)
+        pending = np.flatnonzero(excess > 1e-7)
+        data, trial = _chunks(data, excess > 1e-7), z[pending]
+        limits, excess = 2 * (z**2).sum(axis=1) + _TAME * z.shape[1], np.full(len(pending), np.inf)
         for margin in 0.1 * 0.3 ** np.arange(11):
-            wall = Hinge(margin / 3, bound - margin)
-            trial = self.minimise(trial, partial(_walled_likelihood, wall))
-            output = trial @ self.responses
-            before, excess = (
-                excess,
-                np.maximum(self.lower - output, output - self.upper).max(axis=1) - bound,
-            )
-            met = pending & (excess <= 0) & ((trial**2).sum(axis=1) <= limit)
-            result[met] = trial[met]
-            pending &= ~met & (excess < np.maximum(0.9 * before, 30 * margin))  # else out of reach
-            if not pending.any():
+            if not len(pending):
                 break
+            wall = Hinge(np.full(bound.shape, margin / 3), bound - margin)
+            trial = self.most_probable(trial, data, _Walled(wall))[0]
+            before, excess = excess, self._excess(trial, data, bound)
+            met = (excess <= 0) & ((trial**2).sum(axis=1) <= limits[pending])
+            result[pending[met]] = trial[met]
+            going = ~met & (excess < np.maximum(0.9 * before, 30 * margin))  # else out of reach
+            pending, trial, excess = pending[going], trial[going], excess[going]
+            data = _chunks(data, going)
         return result
+
+    def _excess(self, z: Array, data: Records, bound: Array) -> Array:
+        return _by_chunk(
+            np.maximum, (data.distance(self.output(z, data)) - bound).max(axis=0), data
+        )
+
+    def _expand(self, z: Array, data: Records, loss: Loss) -> tuple[Array, Array, Array]:
+        """Each chunk's cost, gradient and Hessian."""
+        terms, order = loss(self.output(z, data), data), len(self.matrix)
+        weights = (terms.curvature + 1e-12) * data.seen
+        shifts = terms.gradient / (terms.curvature + 1e-12)
+        gram, products = np.zeros((order + 1, order + 1)), np.zeros((len(z), order, order + 1))
+        columns = np.zeros((data.n_samples, 0)), np.zeros((data.n_samples, 1)), data.starts
+        for j, row in enumerate(self.rows):
+            whitening = (terms.passes[j] if terms.passes else NO_FILTER)[:2]
+            target = shifts[j].reshape(-1, 1), weights[j]
+            state_space.accumulate_products(
+                self.matrix, row, *columns, *whitening, *target, gram, products
+            )
+        hessians = self.spread.T @ products[..., :order] @ self.spread
+        hessians += np.eye(order) * (1 + 1e-14 * hessians.max(axis=(1, 2)))[:, None, None]
+        costs = _by_chunk(np.add, terms.value.sum(axis=0), data) + (z**2).sum(axis=1) / 2
+        return costs, products[..., order] @ self.spread + z, hessians
+
+
+def _chunks(data: Records, chosen: Array) -> Records:
+    return data.windows(data.starts[:-1][chosen], data.lengths[chosen])
+
+
+def _by_chunk(operation: np.ufunc, values: Array, data: Records) -> Array:
+    """Zero for a chunk with no samples."""
+    result, filled = np.zeros(data.n_chunks), data.lengths > 0
+    result[filled] = operation.reduceat(values, data.starts[:-1][filled])
+    return result
+
+
+class _Robust(Loss):
+    def __call__(self, output: Array, data: Records) -> Terms:
+        likelihood = Likelihood.white(np.ones(len(output)))
+        terms = likelihood(output, data)
+        closed = np.isfinite(data.upper - data.lower)
+        least = likelihood(data.typical_outputs(), data).value * closed
+        excess = 1 + np.maximum(terms.value - least, 0) / _ROBUST
+        slopes = terms.gradient / excess, terms.curvature / excess
+        return Terms(_ROBUST * np.log(excess), *slopes, terms.variance)
+
+
+@dataclass(frozen=True, eq=False)
+class _Walled(Loss):
+    wall: Hinge
+
+    def __call__(self, output: Array, data: Records) -> Terms:
+        terms, wall = Likelihood.white(np.ones(len(output)))(output, data), self.wall(output, data)
+        value, gradient, curvature = map(np.add, terms[:3], wall[:3])
+        return Terms(value, gradient, curvature, terms.variance)

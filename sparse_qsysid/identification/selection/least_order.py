@@ -4,28 +4,30 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from ..._support import Array
 from ..estimation.consistency import Tolerance, centre, reach_consistency
-from ..estimation.levenberg_marquardt import Fit, Objective
+from ..estimation.fit import Fit
 from ..estimation.likelihood import aic_penalty, maximise_likelihood, measure_noise
+from ..estimation.objective import Objective
 from ..records import Records
 from ..settings import Settings
 from .order_path import OrderPath
 
 _WORTHWHILE = 0.03  # nats a reading, about 3% of the noise
-_NEARLY = 1.25
-_MANY_CHUNKS = 32
+_NEARLY = 1.25  # where no order agrees, a cost this close to the least counts as a tie
+_MANY_CHUNKS = 32  # enough to learn the spread of their states from a model that is still poor
 
 
 class LeastOrder(OrderPath):
     """Stops at the first consistent order, or when further orders only fit noise."""
 
-    def __init__(self, data: Records, settings: Settings, n_trimmed: int, patience: int) -> None:
+    def __init__(self, data: Records, settings: Settings, n_trimmed: Array, patience: int) -> None:
         super().__init__(data, settings, n_trimmed, patience)
         assert settings.epsilon is not None
         self._tolerance = Tolerance.of(data, settings.epsilon, n_trimmed)
         self._objectives: dict[int, Objective] = {}
         self._consistent: dict[int, Fit] = {}
-        self._scores: dict[float, tuple[float, float]] = {}
+        self._scores: dict[float, tuple[Array, float]] = {}
 
     def objective(self, order: int) -> Objective:
         if order not in self._objectives:
@@ -60,15 +62,15 @@ class LeastOrder(OrderPath):
             return False
         useful = self._last_useful()
         # Bounded noise cannot have a deviation above its bound; short of that, keep trying.
-        hopeless = self._score(useful)[0] > self._tolerance.unit or min(self.fits) > 0
+        noisy = (self._score(useful)[0] > self._tolerance.unit).any()
+        hopeless = noisy or min(self.fits) > self.data.integrator
         return max(self.fits) >= useful.order + self.patience * (1 if hopeless else 2)
 
     def outclassed_by(self, rich: Fit) -> bool:
         return not self._consistent and self._improves(rich, self._last_useful())
 
     def near_miss(self) -> bool:
-        excess = self._tolerance.needed(self.data, self.choice()) - self._tolerance.epsilon
-        return 0 <= excess < self._tolerance.unit / 2
+        return 0 <= self._tolerance.excess(self.data, self.choice()) < 0.5
 
     def choice(self) -> Fit:
         if self._consistent:
@@ -93,7 +95,7 @@ class LeastOrder(OrderPath):
     def _improves(self, fit: Fit, other: Fit) -> bool:
         return self._score(fit)[1] < self._score(other)[1] - _WORTHWHILE * self.data.n_readings
 
-    def _score(self, fit: Fit) -> tuple[float, float]:
+    def _score(self, fit: Fit) -> tuple[Array, float]:
         """The noise deviation that `fit` implies, and its Akaike criterion."""
         if fit.cost not in self._scores:
             noise, nats = measure_noise(self.data, fit.output, self.n_trimmed)

@@ -1,130 +1,141 @@
-"""Starting poles for one order: from a smaller model by adding, from a larger one by cutting."""
+"""Starting points for one order: from a smaller model by adding, from a larger one by cutting."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
 from ..._support import Array
-from ...basis import realize, state_moments
-from ...poles import PoleRegion, multiplicity
-from ..admm.atoms import modal_responses
-from ..estimation.levenberg_marquardt import Fit, Objective
-from ..estimation.normal_equations import Regressors, solve_ridge
+from ...poles import PoleRegion, confine, multiplicity
+from ..admm.iteration import leading_directions
+from ..basis import modal_powers, modal_responses
+from ..estimation.dynamics import Dynamics
+from ..estimation.fit import Fit
+from ..estimation.normal_equations import Quadratic, linear_equations, solve_ridge
+from ..estimation.objective import Objective
 from ..records import Records
 
-_BATCH = 2_000_000  # numbers held at a time for candidates' responses
+_BATCH = 48  # columns tried in one pass; their products with each other are wasted
 _SEPARATION = 0.5  # pseudo-hyperbolic distance between the poles proposed
+_MAX_ENTRIES = 4_000_000  # responses to rank on; beyond this the spread of poles is thinned
 
 
-class Candidates:
-    """A fixed spread of poles, ranked by how much of a model's misfit each would explain."""
+def additions(objective: Objective, fit: Fit, count: int) -> tuple[list[Dynamics], list[Dynamics]]:
+    """`fit`'s dynamics with each of the most promising real poles, and with each such pair."""
+    data = objective.data
+    assert objective.region is not None
+    modes = _spread(objective.region, int(np.log2(max(data.longest, 2))), data.longest > 100)
+    modes = modes[:: min(-(-len(modes) * data.inputs.size // _MAX_ENTRIES), 5)]
+    falls, residues = _explained(objective, fit, modes)
+    ranking, chosen = np.argsort(-falls, kind="stable"), ([], [])  # type: ignore[var-annotated]
+    for starts, paired in zip(chosen, (False, True), strict=True):
+        left = ranking[(modes[ranking].imag > 0) == paired]
+        while len(left) and len(starts) < count:
+            best, others = left[:1], modes[left]
+            direction = leading_directions(residues[best], modes[best])
+            starts.append(fit.dynamics.extended(modes[best], direction))
+            left = left[abs(others - others[0]) > _SEPARATION * abs(1 - others.conj() * others[0])]
+    return chosen
 
-    def __init__(self, data: Records, region: PoleRegion) -> None:
-        self._data = data
-        # Long chunks resolve slow and sharp modes that an even grid misses.
-        rates = 0.25 * 0.5 ** np.arange(max(np.log2(data.longest / 2), 1))
-        rim = 0.97 * np.exp(1j * np.linspace(0.05, 3.1, 40 * (data.longest > 100)))
-        extra = np.concatenate([np.exp(-rates), np.exp(rates * (-0.3 + 1j)), rim])
-        poles = np.concatenate([region.grid(100), extra[region.contains(extra)]])
-        self.modes = poles[poles.imag >= 0][:: 5 if data.is_long else 1]
-        batches = -(-2 * len(self.modes) * data.n_inputs * len(data.lower) // _BATCH)
-        self._batches = np.array_split(self.modes, min(batches, len(self.modes)))
-        self._cache = self._responses(self.modes) if batches == 1 else None
 
-    def best(
-        self, objective: Objective, fit: Fit, n_real: int, n_pairs: int
-    ) -> list[list[complex]]:
-        """The most promising real poles, and pairs, each apart from the others of its kind."""
-        ranked = self.modes[np.argsort(-self._gains(objective, fit), kind="stable")]
-        chosen = []
-        for left, count in ((ranked[ranked.imag == 0], n_real), (ranked[ranked.imag > 0], n_pairs)):
-            picks: list[complex] = []
-            while len(left) and len(picks) < count:
-                picks.append(pole := left[0])
-                left = left[np.abs(left - pole) > _SEPARATION * np.abs(1 - left.conj() * pole)]
-            chosen.append(picks)
-        return chosen
+@lru_cache(maxsize=64)
+def _spread(region: PoleRegion, octaves: int, with_rim: bool) -> Array:
+    """Modes to try. Long chunks resolve slow and sharp ones that an even grid misses."""
+    rates = 0.25 * 0.5 ** np.arange(octaves)
+    rim = 0.97 * np.exp(1j * np.linspace(0.05, 3.1, 40 * with_rim))
+    extra = np.concatenate([np.exp(-rates), np.exp(rates * (-0.3 + 1j)), rim])
+    poles = np.concatenate([region.grid(100), extra[region.contains(extra)]])
+    return poles[poles.imag >= 0]
 
-    def _responses(self, modes: Array) -> list[tuple[Array, Array]]:
-        """For each block, forced (chunks, columns, time) and free (modes, time) responses."""
-        blocks = []
-        for block in self._data.blocks:
-            forced, free = modal_responses(modes, block)
-            columns = np.concatenate([forced.real, forced.imag], axis=1).reshape(-1, *block.shape)
-            blocks.append((np.ascontiguousarray(columns.swapaxes(0, 1)), free))
-        return blocks
 
-    def _gains(self, objective: Objective, fit: Fit) -> Array:
-        """The fall in weighted squared error that each candidate gives, all else refitted."""
-        data = self._data
-        weights, target = objective.quadratic(fit.output, objective.terms(fit.output), 1.0)
-        regressors = Regressors.build(fit.modes, data)
-        equations = objective.normal_equations(regressors, weights, target)
-        misfit = weights * (
-            target - objective.regress(fit.modes, regressors, weights, target)[0].output
-        )
-        state_inverse = np.linalg.inv(equations.state_hessians)
-        gains = []
-        for modes in self._batches:
-            size = (len(modes), 2 * data.n_inputs)
-            own, pull = np.zeros((*size, size[1])), np.zeros(size)
-            cross, by_state = np.zeros((pull.size, len(fit.coefficients))), np.zeros(len(modes))
-            for block, (columns, free), shared, basis in zip(
-                data.blocks,
-                self._cache or self._responses(modes),
-                regressors.shared,
-                regressors.free,
-                strict=True,
-            ):
-                weight, residual = block.of(weights)[:, None], block.of(misfit)
-                by_free = columns @ (basis * weight).swapaxes(1, 2)
-                rest = (columns - by_free @ state_inverse[block.chunks] @ basis) * weight
-                split = (len(columns), *size, -1)
-                own += (rest.reshape(split) @ columns.reshape(split).swapaxes(2, 3)).sum(axis=0)
-                cross += (rest @ shared.transpose(1, 2, 0)).sum(axis=0)
-                pull += (columns @ residual[..., None]).sum(axis=0).reshape(size)
-                # A mode that shows only in the initial states, ignoring overlap with the rest.
-                energy = weight[:, 0] @ np.abs(free.T) ** 2 / multiplicity(modes)
-                by_state += (
-                    np.abs(residual @ free.T) ** 2 / (energy + objective.state_ridge + 1e-9)
-                ).sum(0)
-            solved = solve_ridge(equations.gram[:-1, :-1], objective.gain_ridge, cross.T).T
-            shape = (*size, cross.shape[1])
-            ridge = objective.gain_ridge / (1 - np.abs(modes) ** 2) + 1e-9 * np.einsum(
-                "kii->k", own
-            )
-            own -= cross.reshape(shape) @ solved.reshape(shape).swapaxes(1, 2)
-            own += (ridge + 1e-12)[:, None, None] * np.eye(size[1])
-            by_input = (pull * np.linalg.solve(own, pull[..., None])[..., 0]).sum(axis=1)
-            gains.append(by_input + by_state)
-        return np.concatenate(gains)
+def _explained(objective: Objective, fit: Fit, modes: Array) -> tuple[Array, Array]:
+    """The fall in weighted squared error that each mode gives, all else refitted, and its residues.
+
+    Each output is taken on its own here; the search then makes them share the state.
+    """
+    data, ridges = objective.data, objective.ridges(fit)
+    problem = objective.quadratic(fit.output, 1.0)
+    falls = np.zeros(len(modes))
+    residues = np.zeros((len(modes), data.n_outputs, data.n_inputs), dtype=complex)
+    singles = [(data.one_output(j), problem.one_output(j)) for j in range(data.n_outputs)]
+    dynamics = fit.dynamics
+    if data.n_outputs > 1:
+        dynamics = Dynamics(fit.modes, None, np.ones(1) if data.integrator else None)
+    width = 2 * data.n_inputs
+    size = max(_BATCH // width, 1)
+    for batch in (slice(first, first + size) for first in range(0, len(modes), size)):
+        poles = modes[batch]
+        responses = modal_responses(poles, data.inputs, data.starts).swapaxes(1, 2)
+        columns = np.ascontiguousarray(responses).view(float).reshape(data.n_samples, -1)
+        for j, (single, part) in enumerate(singles):
+            gram = linear_equations(dynamics, single, part, ridges.states, columns).gram
+            known = len(gram) - columns.shape[1] - 1
+            cross, ridge = gram[:known, known:], ridges.diagonal(dynamics, single)
+            left = gram[known:, known:] - cross.T @ solve_ridge(gram[:known, :known], ridge, cross)
+            own = np.einsum("kikj->kij", left[:-1, :-1].reshape(len(poles), width, -1, width))
+            scale = gram.diagonal()[known:-1].reshape(-1, width).sum(axis=1)
+            prior = ridges.gains / (1 - np.abs(poles) ** 2) + 1e-9 * scale + 1e-12
+            pull = left[:-1, -1].reshape(-1, width, 1)
+            solved = np.linalg.solve(own + prior[:, None, None] * np.eye(width), pull)
+            falls[batch] += (pull * solved).sum(axis=(1, 2))
+            residues[batch, j] = solved[..., 0].view(complex).conj()
+    if not any(len(x.autoregression) for x in problem.passes):
+        falls += _explained_by_states(data, problem, modes, ridges.states)
+    return falls, residues
+
+
+def _explained_by_states(data: Records, problem: Quadratic, modes: Array, ridge: float) -> Array:
+    """For a mode that shows only in the initial states, ignoring its overlap with the rest."""
+    length = min(data.longest, 1000)
+    powers, times = modal_powers(modes, length), data.times
+    early = times < length
+    chunks = np.repeat(np.arange(data.n_chunks), data.lengths)[early]
+    pulls, weights = np.zeros((2, data.n_outputs, data.n_chunks, length))
+    pulls[:, chunks, times[early]] = (problem.weights * problem.shift)[:, early]
+    weights[:, chunks, times[early]] = problem.weights[:, early]
+    energy = weights @ np.abs(powers) ** 2 / multiplicity(modes)
+    return (np.abs(pulls @ powers) ** 2 / (energy + ridge + 1e-9)).sum(axis=(0, 1))
 
 
 class Truncations:
-    """The poles of a model cut down to the directions in which its state moves most.
+    """A model cut down to the directions in which its state moves most.
 
     This is balanced truncation weighted by the data. It merges neighbouring poles and turns
-    pairs into real poles as needed, and it is stable, because the state matrix is a contraction.
+    pairs into real poles as needed.
     """
 
-    def __init__(self, data: Records, fit: Fit) -> None:
-        regressors = Regressors.build(fit.modes, data)
-        gains = fit.gains(data.n_inputs)
-        moments = state_moments(fit.modes, gains, regressors.forced_products(gains.size))
-        directions = np.linalg.eigh(moments + fit.states.T @ fit.states)[1][:, ::-1]
-        self._matrix = directions.T @ realize(fit.modes)[0] @ directions
+    def __init__(self, data: Records, fit: Fit, region: PoleRegion) -> None:
+        self._dynamics, self._region, size = fit.dynamics, region, fit.dynamics.n_stable
+        moments = fit.state_moments(data, np.zeros(fit.states.shape)) + fit.states.T @ fit.states
+        self._directions = np.linalg.eigh(moments[:size, :size])[1][:, ::-1]
 
-    def modes(self, order: int) -> Array:
-        poles = np.linalg.eigvals(self._matrix[:order, :order]).astype(complex)
-        return poles[poles.imag >= 0]
+    def at(self, order: int) -> Dynamics:
+        size = order - (self._dynamics.order - self._dynamics.n_stable)
+        return self._dynamics.truncated(self._directions[:, :size], self._region)
 
 
-def prunings(modes: Array) -> Iterator[Array]:
-    """`modes` without each one in turn, and with each pair turned into one real pole."""
-    for index, mode in enumerate(modes):
-        rest = np.delete(modes, index)
-        yield rest
+def reductions(data: Records, fit: Fit, region: PoleRegion) -> Iterator[Dynamics]:
+    """`fit` without each mode in turn, with each pair turned into one real pole, and truncated."""
+    for index, mode in enumerate(fit.modes):
+        rest = np.delete(fit.modes, index)
+        yield fit.dynamics.with_modes(rest)
         if mode.imag:
-            yield np.append(rest, mode.real)
+            yield fit.dynamics.with_modes(confine(region, np.append(rest, mode.real)))
+    if fit.dynamics.n_stable > 1:
+        yield Truncations(data, fit, region).at(fit.order - 1)
+
+
+def refitted(objective: Objective, starts: list[Dynamics], guide: Fit) -> list[Fit]:
+    """Each start that the region allows, fitted to where `guide` has the outputs; best first."""
+    assert objective.region is not None
+    problem, ridges = objective.quadratic(guide.output, 1.0), objective.ridges(guide)
+    allowed = (x for x in starts if objective.region.contains(x.modes).all())
+    return sorted((objective.regress(x, problem, ridges)[0] for x in allowed), key=lambda x: x.cost)
+
+
+def highest_order(data: Records, max_order: int) -> int:
+    """One that leaves a reading more than parameters, or any order would do."""
+    spare = data.n_readings - 1 - data.n_outputs * data.static.shape[1]
+    return min(max_order, spare // (data.n_outputs + data.n_inputs), data.longest - 1)

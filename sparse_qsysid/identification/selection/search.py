@@ -1,119 +1,82 @@
-"""The whole method: which search runs, on how much data, and what ADMM contributes."""
+"""The whole method: which search runs, and on which reading of an inferred sensor's ends."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from ..admm.grid import check_grid_size, refit_on_grid, select_poles
-from ..admm.iteration import GridRun
-from ..admm.projection import InfeasibleGridError
-from ..estimation.levenberg_marquardt import Fit
-from ..estimation.likelihood import SMALLEST_NOISE, measure_noise
-from ..estimation.losses import bound_met, worst
+from ..._support import Array
+from ..estimation.fit import Fit
+from ..estimation.levenberg_marquardt import minimise
+from ..estimation.likelihood import likelihood_objective, measure_noise, noise_floors
+from ..estimation.losses import Likelihood
+from ..estimation.noise import Noise
 from ..records import Records
-from ..settings import Settings, trimmed_count
-from .least_order import LeastOrder
-from .likely_order import MostLikely, MostPredictive
-from .order_path import OrderPath
+from ..settings import Settings
+from . import bounded
+from .candidate import Candidate
+from .doubt import beside_least_order
+from .grid_challenge import check_size
+from .likeliest import likeliest
+from .saturation import Ends, open_on_evidence
+from .solution import Solution
 
-_GRID_SAMPLE, _GRID_WINDOWS = 200, 8
-_GRID_ACCURACY = 0.05  # to come closer, a grid needs all its poles, and so proposes none
-_SEARCH_SAMPLES = 4_000, 40_000
-
-
-class Solution(NamedTuple):
-    fit: Fit
-    run: GridRun
+_PILOT_SAMPLE = 8000
 
 
-def identify(data: Records, settings: Settings) -> Solution:
-    """The simplest model found that explains `data`."""
-    return _refined(data, settings) if settings.refine else _on_grid(data, settings)
+def identify(
+    data: Records, suspects: Array, inferred: Sequence[bool], settings: Settings
+) -> Solution:
+    """The simplest model found that explains `data`, whose `inferred` sensors have closed ends."""
+    check_size(data, settings)
+    ends = Ends.of(data.without(suspects), inferred)
+    if settings.epsilon is None and settings.refine:
+        return open_on_evidence(data, ends, lambda x: likeliest(x, suspects, settings))
+    saturated: Sequence[tuple[bool, bool]] = ()
+    if ends.worth_testing:
+        # Dead time or drift must not pass for saturation, so the sensor is judged with both free.
+        free = replace(
+            settings, epsilon=None, timings=None, disturbance=None, outlier_fraction=None
+        )
+        free, sample = replace(free, solver="newton"), data.sample(_PILOT_SAMPLE, _PILOT_SAMPLE)
+        none = np.zeros(sample.lower.shape, dtype=bool)
+        saturated = open_on_evidence(sample, ends, lambda x: likeliest(x, none, free)).saturated
+    return _papers_problem(ends.opened(data, saturated), settings)._replace(saturated=saturated)
 
 
-def refit(data: Records, fit: Fit, settings: Settings) -> Fit:
-    """The best model of the same order near `fit`, which came from slightly different data."""
-    path = _order_path(data, settings, whole=True, patience=0)
-    path.begin(fit)
-    return path.finish()
+def _papers_problem(data: Records, settings: Settings) -> Solution:
+    assert settings.timings is not None
+    aligned = data.aligned(settings.timings).with_readings()
+    if settings.refine:
+        fit, run = bounded.least_order(aligned, settings)
+        best = _as_candidate(aligned, fit, settings)
+        return Solution(best, beside_least_order(best, settings), run)
+    found = bounded.on_grid(aligned, settings)
+    if found is None:  # ADMM needs a bound that can be met, and no wild readings
+        none = np.zeros(aligned.lower.shape, dtype=bool)
+        prompt = tuple(timing._replace(lag=0) for timing in settings.timings)
+        pilot = replace(settings, epsilon=None, solver="newton", timings=prompt)
+        if settings.epsilon is not None and settings.outlier_fraction:
+            guide, epsilon = (
+                bounded.least_order(aligned, replace(settings, solver="newton"))[0],
+                settings.epsilon,
+            )
+        else:
+            guide, epsilon = likeliest(aligned, none, pilot).best.fit, None
+        found = bounded.on_grid_near(aligned, guide, replace(settings, epsilon=epsilon))
+    return Solution(_as_candidate(aligned, found[0], settings), (), found[1])
 
 
-def _refined(data: Records, settings: Settings) -> Solution:
-    check_grid_size(min(data.n_samples, _GRID_SAMPLE), 1, data.n_inputs, settings.grid_size)
-    first, *later = _stages(data)
-    path = _order_path(first, settings, whole=not later, patience=3)
-    path.begin(None)
-    path.climb()
-    # Climbing comes first because it tells ADMM the noise bound and which readings are wild.
-    clean, bound = _cleaned(first, path.choice(), path.n_trimmed, settings.epsilon)
-    sample = clean.sample(_GRID_SAMPLE, _GRID_WINDOWS)
-    run, _ = _widening(sample, max(bound, _GRID_ACCURACY), settings)
-    path.descend(run.modes[: min(run.n_kept, settings.max_order)])
-    for stage in later:
-        settings.report(f"checking order {path.choice().order} on {stage.n_readings} readings")
-        previous, path = path, _order_path(stage, settings, whole=stage is data, patience=2)
-        path.begin(previous.choice())
-        if not stage.is_long or _shows_more(path, previous):
-            path.climb()
-    return Solution(path.finish(), run)
-
-
-def _on_grid(data: Records, settings: Settings) -> Solution:
-    epsilon, n_trimmed = settings.epsilon, trimmed_count(settings.outlier_fraction, data.n_readings)
-    if epsilon is not None and not n_trimmed:
-        try:
-            run = select_poles(data, epsilon, settings)
-            return Solution(refit_on_grid(data, run, epsilon), run)
-        except InfeasibleGridError:
-            epsilon = None
-    # ADMM needs a bound that can be met, and no wild readings. A refined fit finds both.
-    pilot = _refined(data, replace(settings, epsilon=epsilon, solver="newton")).fit
-    clean, bound = _cleaned(data, pilot, n_trimmed, epsilon)
-    run, bound = _widening(clean, bound, settings)
-    return Solution(refit_on_grid(clean, run, bound), run)
-
-
-def _stages(data: Records) -> Iterator[Records]:
-    for size in _SEARCH_SAMPLES:
-        if data.n_samples > 2 * size:
-            yield data.sample(size, size)
-    yield data
-
-
-def _order_path(data: Records, settings: Settings, *, whole: bool, patience: int) -> OrderPath:
-    n_trimmed = trimmed_count(settings.outlier_fraction, data.n_readings)
-    if not whole:  # a sample may hold more than its share of the wild readings
-        n_trimmed = min(n_trimmed + int(3 * np.sqrt(n_trimmed)), data.n_readings // 2)
-    kind: type[OrderPath] = MostPredictive
-    if settings.epsilon is not None:
-        kind = MostLikely if len(data.edges) == 1 else LeastOrder
-    return kind(data, settings, n_trimmed, patience)
-
-
-def _shows_more(path: OrderPath, previous: OrderPath) -> bool:
-    """Whether a very long record shows dynamics that its sample did not, worth a costly climb."""
-    new, old = (measure_noise(x.data, x.choice().output, x.n_trimmed)[0] for x in (path, previous))
-    return new > 1.05 * old or (path.near_miss() and not previous.near_miss())
-
-
-def _cleaned(
-    data: Records, fit: Fit, n_trimmed: int, epsilon: float | None
-) -> tuple[Records, float]:
-    """The data without the readings that `fit` sets aside, and the bound it meets on the rest."""
-    distance = data.distance(fit.output)
-    bound = max(bound_met(distance, n_trimmed), epsilon or SMALLEST_NOISE)
-    return data.without(worst(distance, n_trimmed, bound)), bound
-
-
-def _widening(data: Records, bound: float, settings: Settings) -> tuple[GridRun, float]:
-    """ADMM at `bound`, or at the first wider one that the grid can meet."""
-    for _ in range(64):
-        try:
-            return select_poles(data, bound, settings), bound
-        except InfeasibleGridError:
-            bound = max(2 * bound, 0.01)
-    raise RuntimeError(f"The {settings.solver} solver failed at every noise bound. Try another.")
+def _as_candidate(data: Records, fit: Fit, settings: Settings) -> Candidate:
+    """The same model under the white noise that it leaves, without the readings set aside."""
+    n_trimmed = settings.n_trimmed(data)
+    deviations = measure_noise(data, fit.output, n_trimmed)[0].ravel()
+    if n_trimmed.any():
+        data = bounded.cleaned(data, fit, n_trimmed, settings.epsilon)[0]
+    noises = (
+        Noise(x, floor=floor) for x, floor in zip(deviations, noise_floors(data), strict=True)
+    )
+    objective = likelihood_objective(data, Likelihood(tuple(noises)), settings.region)
+    return Candidate(data, objective, minimise(objective, fit, max_steps=0))

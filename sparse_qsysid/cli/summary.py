@@ -1,0 +1,142 @@
+"""What `fit` reports: an object for --json, and text for people."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from .._support import Array, printable
+from ..estimator import QuantizedSparseSysID, list_values
+from ..logs import Log
+from ..model import parts_of
+from ..validation import ValidationReport
+
+_MAX_LISTED = 1000  # values of outliers
+
+
+def as_table(chunks: list[Any]) -> Array:
+    """Chunks end to end, as (outputs, samples)."""
+    return np.concatenate([np.reshape(np.asarray(x), (len(x), -1)) for x in chunks]).T
+
+
+def summarise(
+    estimator: QuantizedSparseSysID,
+    log: Log,
+    checks: ValidationReport,
+    holdout: list[float | None] | None,
+    messages: list[str],
+) -> dict[str, Any]:
+    """With several outputs, what each has for itself is a list; `fit_percent` is their mean."""
+    model, sensors = estimator.model_, parts_of(estimator.model_).quantizers
+    percents, wild = (
+        [output.fit_percent for output in checks.outputs],
+        as_table(estimator.outliers_),
+    )
+
+    def each(values: Any) -> Any:
+        return list(values) if model.n_outputs > 1 else values[0]
+
+    def by_input(values: Any) -> Any:
+        return each(np.reshape(values, (model.n_outputs, model.n_inputs)).tolist())
+
+    disturbances = [
+        {"poles": _pairs(noise.poles), "std": math.sqrt(noise.variance)} if noise.order else None
+        for noise in parts_of(model).smoother.noises
+    ]
+    integrates, sure = model.input_offset is not None, parts_of(model).posterior is not None
+    summary = {
+        "order": model.order,
+        "epsilon": each(np.atleast_1d(estimator.epsilon_).tolist()),
+        "consistent": estimator.consistent_,
+        "fit_percent": _mean(percents),
+        "fit_percents": percents,
+        "holdout_fit_percent": holdout and _mean(holdout),
+        "holdout_fit_percents": holdout,
+        "poles": _pairs(model.poles),
+        "gains": by_input(model.gain),
+        "slopes": by_input(model.slope) if integrates else None,
+        "input_offsets": np.atleast_1d(model.input_offset).tolist() if integrates else None,
+        "integrator": integrates,
+        "intercept": each(np.atleast_1d(model.intercept).tolist()),
+        "delay": model.delay,
+        "delays": list(model.delays),
+        "disturbance": each(disturbances),
+        "feedback": checks.feedback,
+        "intervals": {name: row for name, *row in model.summary().itertuples()} if sure else None,
+        "sample_time": log.sample_time,
+        "step": each([sensor.step for sensor in sensors]),
+        "offset": each([sensor.offset for sensor in sensors]),
+        "outliers": int(wild.sum()),
+        "outlier_values": each(
+            [
+                z[mask][:_MAX_LISTED].tolist()
+                for z, mask in zip(as_table(log.readings), wild, strict=True)
+            ]
+        ),
+        "validation": {"passed": checks.passed, "doubts": checks.doubts},
+        "log": asdict(log.report),
+        "warnings": messages,
+    }
+    return _finite(summary)
+
+
+def describe(
+    estimator: QuantizedSparseSysID,
+    log: Log,
+    checks: ValidationReport,
+    holdout: list[float | None] | None,
+) -> str:
+    model = estimator.model_
+    names = [printable(f" of {x.name}") * (model.n_outputs > 1) for x in checks.outputs]
+    origin = "given" if np.ravel([estimator.quantizer])[0] else "inferred"
+    lines = [str(log.report)]
+    lines += [
+        f"sensor{of} ({origin}): {x}"
+        for of, x in zip(names, parts_of(model).quantizers, strict=True)
+    ]
+    lines += ["feedback: an input follows the readings"] * checks.feedback + [f"\n{model}\n"]
+    bounds = ", ".join(f"{bound:.4g}" for bound in np.atleast_1d(estimator.epsilon_))
+    lines.append(f"noise bound: {bounds} ({'met' if estimator.consistent_ else 'NOT met'})")
+    for j, (of, output) in enumerate(zip(names, checks.outputs, strict=True)):
+        lines.append(f"fit{of}: {_percent(output.fit_percent)}")
+        if holdout:
+            lines.append(f"fit{of} on the part held out: {_percent(holdout[j])}")
+        if (wild := as_table(estimator.outliers_)[j]).any():
+            lines.append(
+                f"outliers{of} set aside: {wild.sum()}: {list_values(as_table(log.readings)[j, wild])}"
+            )
+        failed = [
+            test.name
+            for test in (output.autocorrelation, *output.input_correlations)
+            if not test.passed
+        ]
+        lines.append(
+            f"residuals{of}: "
+            + (f"correlated with {', '.join(failed)}" if failed else "pass the tests")
+        )
+    return "\n".join(lines)
+
+
+def _percent(value: float | None) -> str:
+    return "undefined for constant readings" if value is None else f"{value:.1f}%"
+
+
+def _mean(values: list[float | None]) -> float | None:
+    known = [x for x in values if x is not None]
+    return sum(known) / len(known) if known else None
+
+
+def _pairs(poles: Array) -> list[list[float]]:
+    return [[pole.real, pole.imag] for pole in poles.tolist()]
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity, so an integrator's gain or an open interval is null."""
+    if isinstance(value, dict):
+        return {key: _finite(x) for key, x in value.items()}
+    if isinstance(value, list):
+        return [_finite(x) for x in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

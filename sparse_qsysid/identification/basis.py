@@ -1,0 +1,61 @@
+"""The orthonormal (Takenaka-Malmquist) basis that a set of poles spans.
+
+A chain of lossless sections, one for each mode, gives as many filters as there are poles. Their
+impulse responses are orthonormal, and stay so when poles coincide, where partial fractions blow
+up. A model's forced and free responses are both combinations of these filters.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._support import Array
+from ..poles import order_of
+from .kernels import state_space
+
+
+def realize(modes: Array) -> tuple[Array, Array]:
+    """State matrix A, which is block upper triangular, and output row c, with A'A + cc' = I.
+
+    ``c @ A**k`` is sample k of the filters' impulse responses, so the squared norm of a state
+    is the energy of the free response that it starts.
+    """
+    order = order_of(modes)
+    chain, row = np.eye(order + 1), 0
+    for pole in modes.tolist():
+        if pole.imag:
+            # The reflection coefficients k of the pair, and c = sqrt(1 - k**2) of each.
+            k2 = pole.real**2 + pole.imag**2
+            k1, c1 = -2 * pole.real / (1 + k2), abs(1 - pole) * abs(1 + pole) / (1 + k2)
+            c2 = math.sqrt(1 - k2 * k2)
+            section = [[c2, -k1 * k2, -k2 * c1], [0, c1, -k1], [k2, c2 * k1, c2 * c1]]
+        else:
+            gain = math.sqrt(1 - pole.real**2)
+            section = [[gain, pole.real], [-pole.real, gain]]
+        rows = slice(row, row + len(section))
+        chain[rows] = np.dot(section, chain[rows])
+        row += len(section) - 1
+    return chain[:order, 1:].T.copy(), chain[:order, 0].copy()
+
+
+def stein(left: Array, term: Array, right: Array) -> Array:
+    """The X with ``X = left @ X @ right + term``, for stable matrices. `term` may be a stack."""
+    solution = np.array(term, order="C")
+    if solution.size:
+        stack = solution.reshape(-1, *solution.shape[-2:])
+        state_space.sum_stein_series(left.copy(), stack, right.copy())
+    return solution
+
+
+def modal_responses(modes: Array, inputs: Array, starts: Array) -> Array:
+    """Each input through 1 / (z - mode), from rest in each chunk: (samples, inputs, modes)."""
+    responses = np.zeros((*inputs.shape, len(modes), 2))
+    state_space.modal_responses(np.array([modes.real, modes.imag]), inputs, starts, responses)
+    return responses.view(complex)[..., 0]
+
+
+def modal_powers(modes: Array, length: int) -> Array:
+    """The free response of each mode alone: (time, modes)."""
+    return modal_responses(modes, np.eye(length + 1, 1), np.array([0, length + 1]))[1:, 0]

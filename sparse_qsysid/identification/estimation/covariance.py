@@ -1,0 +1,72 @@
+"""How far a fit's parameters could be from their estimates, for its own structure."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._support import Array
+from ...poles import PoleRegion
+from ..records import Timing
+from .dynamics import Dynamics
+from .fit import Fit
+from .normal_equations import joint_equations
+from .objective import Objective
+
+# Priors that keep a direction which the data leave free from sending a draw out of all reason:
+# a factor e in a time constant, and a fifth of a unit vector in how the outputs see a state.
+_POLE_PRECISION, _MIXING_PRECISION, _NOISE_PRECISION = 4.0, 25.0, 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    """The parameters of a fit, and a square root of their covariance.
+
+    The rows of `root` are `Fit.coefficients`, and then the coordinates of the dynamics.
+    """
+
+    dynamics: Dynamics
+    gains: Array
+    static: Array
+    timings: tuple[Timing, ...]
+    root: Array
+
+    @classmethod
+    def around(cls, objective: Objective, fit: Fit) -> Gaussian:
+        """From the information in the data, with the states and the noise integrated out."""
+        data, ridges, dynamics = objective.data, objective.ridges(fit), fit.dynamics
+        problem = objective.quadratic(fit.output, 1e-9)
+        hessian = joint_equations(fit, data, problem, ridges.states).gram[:-1, :-1]
+        n_linear = fit.gains.size + fit.static.size
+        size = n_linear + dynamics.n_coordinates
+        prior = np.full(len(hessian), _NOISE_PRECISION)
+        prior[:n_linear], prior[n_linear:size] = ridges.diagonal(dynamics, data), _MIXING_PRECISION
+        prior[n_linear : n_linear + dynamics.n_stable] = _POLE_PRECISION
+        scale = 1 / np.sqrt(np.abs(hessian.diagonal()) + prior)
+        values, vectors = np.linalg.eigh((hessian + np.diag(prior)) * scale * scale[:, None])
+        least = (vectors**2).T @ (prior * scale**2)  # where rounding has swamped the prior
+        wide = (scale[:, None] * vectors / np.sqrt(np.maximum(values, least)))[:size]
+        root = np.linalg.qr(wide.T, mode="r").T if size else np.zeros((0, 0))
+        return cls(dynamics, fit.gains, fit.static, data.timings, root)
+
+    def draw(self, normal: Array, region: PoleRegion) -> tuple[Dynamics, Array, Array]:
+        """The dynamics, gains and static terms that standard normal numbers stand for.
+
+        Gains follow the poles by projection. Holding them still would leave the curved valley
+        that the data allow, and give far too wide a spread.
+        """
+        cuts = np.cumsum([self.gains.size, self.static.size])
+        by_gains, by_static, step = np.split(self.root @ normal, cuts)
+        dynamics = self.dynamics.moved(step, region)
+        gains = self.gains + by_gains.reshape(self.gains.shape)
+        overlap = dynamics.overlap(self.dynamics)
+        static = self.static + by_static.reshape(self.static.shape)
+        return dynamics, gains @ overlap.T, static
+
+    def significance(self, parameters: Array) -> float:
+        """Wald's statistic for linear functions of the coefficients (rows) all being zero."""
+        coefficients = np.concatenate([self.gains.ravel(), self.static.ravel()])
+        spread = parameters @ self.root[: len(coefficients)]
+        whitened = np.linalg.lstsq(spread, parameters @ coefficients, rcond=None)[0]
+        return float(whitened @ whitened)

@@ -1,0 +1,158 @@
+"""The part of a model that its output is not linear in: the poles, and how outputs see them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ..._support import Array
+from ...poles import PoleRegion, confine, order_of
+from ..basis import realize, stein
+from .factors import Factors
+
+# The output for a unit state of an integrator. Like a mode with a time constant of 800 samples,
+# so that the priors on states and gains suit both.
+INTEGRATOR_SCALE = 0.05
+
+
+class Tangents(NamedTuple):
+    """What a small step in each coordinate of `Dynamics` does."""
+
+    injections: Array  # (pole coordinates, order): A changes by injection @ probe
+    in_span: Array  # (coordinates, order, order): the part that a change of B and x0 could imitate
+
+
+class Dynamics:
+    """A pair (A, C) with A'A + C'C = I, so that a state's squared norm is its output's energy.
+
+    `mixing` is C in the basis of `modes`, and None for one output, which is that basis's own.
+    `level` is the direction in which an integrator shows in the outputs; its state comes last.
+    The coordinates are those of the poles' `Factors`, and then C if there are several outputs.
+    """
+
+    def __init__(self, modes: Array, mixing: Array | None = None, level: Array | None = None):
+        self.modes, self.mixing, self.level = modes, mixing, level
+        self.basis = matrix, probe = realize(modes)
+        self.n_stable = size = len(probe)
+        self.order = size + (level is not None)
+        # `to_basis` takes a state to the basis of the modes; triangular, to keep A so.
+        rows, self.to_basis, self._from_basis = probe[None], None, None
+        if mixing is not None:
+            gramian = stein(matrix.T, mixing.T @ mixing, matrix)
+            gramian += 1e-13 * np.trace(gramian) * np.eye(size) + 1e-300 * np.eye(size)
+            root = self._from_basis = np.linalg.cholesky(gramian).T
+            inverse = self.to_basis = np.linalg.inv(root)
+            matrix, rows, probe = root @ matrix @ inverse, mixing @ inverse, probe @ inverse
+        self.stable = matrix, rows
+        if level is not None:
+            matrix = linalg.block_diag(matrix, 1.0)
+            rows, probe = np.c_[rows, INTEGRATOR_SCALE * level], np.append(probe, 0)
+        self.matrix, self.rows, self.probe = matrix, rows, probe
+
+    @classmethod
+    def static(cls, n_outputs: int, integrator: bool) -> Dynamics:
+        """With no stable pole."""
+        mixing = np.zeros((n_outputs, 0)) if n_outputs > 1 else None
+        level = np.full(n_outputs, n_outputs**-0.5) if integrator else None
+        return cls(np.zeros(0, dtype=complex), mixing, level)
+
+    @property
+    def n_coordinates(self) -> int:
+        return self.n_stable + (0 if self.mixing is None else self.rows.size)
+
+    @property
+    def n_free(self) -> int:
+        """The coordinates that change the model: the scale of each state is B's as well."""
+        return self.n_stable + (len(self.rows) - 1) * self.order
+
+    @cached_property
+    def factors(self) -> Factors:
+        return Factors(self.modes)
+
+    @cached_property
+    def tangents(self) -> Tangents:
+        (matrix, rows), size = self.stable, self.n_stable
+        injections = np.zeros((size, self.order))
+        if size:
+            injections[:, :size] = self._own(self.factors.injection_slopes(*self.basis))
+        # Projecting the changed free responses on the old ones is a Stein equation.
+        terms = (injections[:, :size] @ matrix)[:, :, None] * self.probe[:size]
+        if self.mixing is not None:
+            by_row = rows[:, None, :, None] * np.eye(self.order, size)[:, None]
+            terms = np.concatenate([terms, by_row.reshape(self.rows.size, size, size)])
+        in_span = np.zeros((len(terms), self.order, self.order))
+        in_span[:, :size, :size] = stein(matrix.T, terms, matrix)
+        if self.mixing is not None and self.level is not None:
+            in_span[size + size :: self.order, -1, -1] = self.level / INTEGRATOR_SCALE
+        return Tangents(injections, in_span)
+
+    def moved(self, step: Array, region: PoleRegion) -> Dynamics:
+        size = self.n_stable
+        modes = confine(region, self.factors.moved(step[:size]))
+        if self.mixing is None:
+            return Dynamics(modes, None, self.level)
+        injection = self._own(self.factors.injection(*self.basis, step[:size]))
+        rows, probe = self.rows + step[size:].reshape(self.rows.shape), self.probe[:size]
+        level = None if self.level is None else rows[:, -1] / np.linalg.norm(rows[:, -1])
+        matrix = self.stable[0] + np.outer(injection, probe)
+        return _through_probe(modes, matrix, rows[:, :size], probe, level)
+
+    def with_modes(self, modes: Array) -> Dynamics:
+        """Other poles, each seen by the outputs as the nearest of the present ones are."""
+        if self.mixing is None:
+            return Dynamics(modes, None, self.level)
+        matrix, row = realize(modes)
+        overlap = stein(self.basis[0].T, np.outer(self.basis[1], row), matrix)
+        return Dynamics(modes, self.mixing @ overlap, self.level)
+
+    def extended(self, modes: Array, directions: Array) -> Dynamics:
+        """With more modes, each seen by the outputs in the proportions of its direction."""
+        modes, mixing = np.append(self.modes, modes), self.mixing
+        if mixing is not None:
+            matrix, row = realize(modes)
+            for mode, direction in zip(modes[len(self.modes) :], directions, strict=True):
+                size = mixing.shape[1]
+                end = size + 1 + bool(mode.imag)
+                shape = np.linalg.svd(matrix[:end, :end] - mode * np.eye(end))[2][-1].conj()
+                wanted = direction * (row[:end] @ shape) - mixing @ shape[:size]
+                known, right = (np.array([x.real, x.imag]) for x in (shape[size:], wanted))
+                added = np.linalg.lstsq(known, right, rcond=None)[0].T
+                # A pole that is already there has no shape of its own to be seen in.
+                usable = np.linalg.norm(shape[size:]) > 1e-6
+                mixing = np.c_[mixing, added if usable else np.outer(direction.real, row[size:end])]
+        return Dynamics(modes, mixing, self.level)
+
+    def truncated(self, directions: Array, region: PoleRegion) -> Dynamics:
+        """Cut to orthonormal `directions` of the stable state. Stable, as A is a contraction."""
+        matrix = directions.T @ self.stable[0] @ directions
+        poles = np.linalg.eigvals(matrix).astype(complex)
+        modes = confine(region, poles[poles.imag >= 0])
+        if self.mixing is None:
+            return Dynamics(modes, None, self.level)
+        rows, probe = self.stable[1] @ directions, self.probe[: self.n_stable] @ directions
+        return _through_probe(modes, matrix, rows, probe, self.level)
+
+    def overlap(self, other: Dynamics) -> Array:
+        """The matrix that takes a state of `other` to the one here with the nearest output."""
+        (matrix, rows), (other_matrix, other_rows) = self.stable, other.stable
+        stable = stein(matrix.T, rows.T @ other_rows, other_matrix)
+        if self.level is None or other.level is None:
+            return stable
+        return linalg.block_diag(stable, self.level @ other.level)
+
+    def _own(self, vectors: Array) -> Array:
+        """States in the basis of the modes, as rows, in this pair's coordinates."""
+        return vectors if self._from_basis is None else vectors @ self._from_basis.T
+
+
+def _through_probe(
+    modes: Array, matrix: Array, rows: Array, probe: Array, level: Array | None
+) -> Dynamics:
+    """The pair (matrix, rows), whose poles are near `modes` and all show in the output `probe`."""
+    assert order_of(modes) == len(matrix)
+    basis, row = realize(modes)
+    to_basis = stein(basis.T, np.outer(row, probe), matrix)
+    return Dynamics(modes, np.linalg.lstsq(to_basis.T, rows.T, rcond=None)[0].T.copy(), level)

@@ -1,0 +1,109 @@
+"""What a fit minimises: a loss on the data, and weak priors that break ties toward tame models."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._support import Array
+from ...poles import PoleRegion
+from ..records import Records
+from .dynamics import Dynamics
+from .factors import rim_penalty
+from .fit import Fit, outputs
+from .losses import Loss, Terms
+from .normal_equations import Quadratic, linear_equations, solve_ridge
+
+# Precisions for scaled data: coefficients up to about 4, and states up to about 100, are usual.
+_GAIN_RIDGE, _STATE_RIDGE = 0.05, 1e-4
+_PINNED = 1e30
+
+
+class Ridges(NamedTuple):
+    """The precisions of the Gaussian priors that touch the real ones at a given fit."""
+
+    gains: float = _GAIN_RIDGE
+    states: float = _STATE_RIDGE
+
+    def diagonal(self, dynamics: Dynamics, data: Records) -> Array | float:
+        """For each of `Fit.coefficients`."""
+        if not data.integrator:
+            return self.gains
+        n_gains = dynamics.order * data.driving.shape[1]
+        diagonal = np.full(n_gains + data.n_outputs * data.static.shape[1], self.gains)
+        diagonal[n_gains - dynamics.order : n_gains - 1] = _PINNED  # the offset feeds it alone
+        return diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """Beyond their usual size, coefficients and states cost only a nat for each e-fold.
+
+    So no prior outweighs the readings, however slow the plant. A `state_ridge` that was learnt
+    from the chunks is Gaussian throughout.
+    """
+
+    data: Records
+    loss: Loss
+    region: PoleRegion | None  # None holds the poles still
+    state_ridge: float | None = None
+    rim_weight: float = 0.0
+
+    def prior(self, dynamics: Dynamics, coefficients: Array, states: Array) -> float:
+        energy = float(np.vdot(states, states))
+        total = _tempered(_GAIN_RIDGE * float(coefficients @ coefficients), 1)
+        if self.state_ridge is None:
+            total += _tempered(_STATE_RIDGE * energy, self.data.n_chunks)
+        else:
+            total += self.state_ridge * energy / 2
+        return total + (self.rim_weight and self.rim_weight * rim_penalty(dynamics.modes))
+
+    def ridges(self, fit: Fit | None = None) -> Ridges:
+        if fit is None:
+            return Ridges(states=self.state_ridge or _STATE_RIDGE)
+        size = float(np.vdot(fit.gains, fit.gains) + np.vdot(fit.static, fit.static))
+        energy = float(np.vdot(fit.states, fit.states)) / max(len(fit.states), 1)
+        states = self.state_ridge or 1 / max(energy, 1 / _STATE_RIDGE)
+        return Ridges(1 / max(size, 1 / _GAIN_RIDGE), states)
+
+    def quadratic(self, output: Array, damping: float, terms: Terms | None = None) -> Quadratic:
+        """The loss near `output`. `damping` adds weight that holds each output where it is."""
+        terms = terms or self.loss(output, self.data)
+        weights = terms.curvature * (1 + damping / 4)
+        weights += damping * self.loss.stiffness(output, self.data, terms)
+        shift = terms.gradient / weights
+        weights *= self.data.seen
+        return Quadratic(output, weights, np.negative(shift, out=shift), terms.passes)
+
+    def regress(
+        self, dynamics: Dynamics, problem: Quadratic, ridges: Ridges, loss: Loss | None = None
+    ) -> tuple[Fit, Terms]:
+        """The best gains and states for these dynamics, by weighted least squares."""
+        data, loss = self.data, loss or self.loss
+        equations = linear_equations(dynamics, data, problem, ridges.states)
+        gram = equations.gram
+        coefficients = solve_ridge(gram[:-1, :-1], ridges.diagonal(dynamics, data), gram[:-1, -1])
+        n_gains = dynamics.order * data.driving.shape[1]
+        gains = coefficients[:n_gains].reshape(data.driving.shape[1], dynamics.order)
+        static = coefficients[n_gains:].reshape(data.n_outputs, data.static.shape[1])
+        states = equations.states(coefficients)
+        output = outputs(dynamics, gains, static, states, data)
+        terms = loss(output, data)
+        cost = float(terms.value.sum()) + self.prior(dynamics, coefficients, states)
+        cost = cost if cost == cost else math.inf
+        return Fit(dynamics, gains, static, states, output, loss, cost), terms
+
+    def start(self, dynamics: Dynamics, target: Array, guide: Fit | None = None) -> Fit:
+        """A first fit: least squares on `target`, whitened as the loss would."""
+        terms = self.loss(target, self.data)
+        weights = self.data.seen / terms.variance
+        problem = Quadratic(target, weights, np.zeros(target.shape), terms.passes)
+        return self.regress(dynamics, problem, self.ridges(guide))[0]
+
+
+def _tempered(square: float, knee: float) -> float:
+    """Half of `square` up to `knee`, and logarithmic beyond."""
+    return square / 2 if square <= knee else knee * (1 + math.log(square / knee)) / 2

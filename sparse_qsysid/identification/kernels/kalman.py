@@ -1,0 +1,275 @@
+"""A Kalman filter and smoother for an autoregressive disturbance that is seen through cells.
+
+docs/method.md derives them. The state holds the disturbance's last few values, newest first.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._support import Array
+from .compiling import kernel, subroutine
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_ROOT_HALF = math.sqrt(0.5)
+_BEYOND = 8.5  # deviations from an edge, past which a double cannot hold its effect
+_REMOTE = 25.0  # deviations from a cell, past which the density across it is taken as exponential
+
+
+@subroutine
+def cut_normal(
+    mean: float, deviation: float, lower: float, upper: float
+) -> tuple[float, float, float, float, float, float]:
+    """The log probability L that a normal variable lies in a cell; for a point, its log density.
+
+    Then come the first four derivatives of L by the mean, in deviations, and minus the second by
+    the relative change of 1 / deviation.
+    """
+    below, above = (lower - mean) / deviation, (mean - upper) / deviation
+    # Mirrored so that the nearer edge is `near`: the difference of tails then never cancels.
+    side, near = (1.0, below) if below > above else (-1.0, above)
+    if near < -_BEYOND:
+        return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    width = (upper - lower) / deviation
+    centre = near + width / 2
+    if width < 0.05 and width * abs(centre) < 0.2:
+        square = width * width / 12
+        tilt = square * centre * centre
+        log_mass = (tilt - square - centre * centre) / 2 - tilt * tilt / 20 - _LOG_ROOT_TWO_PI
+        log_mass += math.log(width if width else 1 / deviation)
+        pull = centre * (1 - square + square * tilt / 5)
+        return log_mass, side * pull, square - 1, 0.0, 0.0, 1 + centre * centre
+    if near > _REMOTE:
+        span = min(width, 40 / near)
+        tail = math.exp(-near * span)
+        shift = 1 / near - span * tail / (1 - tail)
+        variance = 1 / (near * near) - span * span * tail / ((1 - tail) * (1 - tail))
+        log_mass = math.log((1 - tail) / near) - (near * near + variance + shift * shift) / 2
+        return (
+            log_mass - _LOG_ROOT_TWO_PI,
+            side * (near + shift),
+            variance - 1,
+            0.0,
+            0.0,
+            near * near,
+        )
+    far, at_far = near + width, 0.0
+    mass = math.erfc(near * _ROOT_HALF) / 2
+    if far * far - max(near, 0.0) * near < _BEYOND * _BEYOND:
+        mass -= math.erfc(far * _ROOT_HALF) / 2
+        at_far = math.exp(-far * far / 2 - _LOG_ROOT_TWO_PI) / mass
+    else:
+        far = 0.0
+    at_near = math.exp(-near * near / 2 - _LOG_ROOT_TWO_PI) / mass
+    # Derivatives of the probability over the probability, and from them those of its logarithm.
+    m1 = at_near - at_far
+    m2 = near * at_near - far * at_far
+    m3 = near * near * at_near - far * far * at_far - m1
+    m4 = near * near * near * at_near - far * far * far * at_far - 3 * m2
+    second = min(max(m2 - m1 * m1, -1.0), 0.0)
+    third = m3 - 3 * m1 * m2 + 2 * m1 * m1 * m1
+    fourth = m4 - 4 * m1 * m3 - 3 * m2 * m2 + 6 * m1 * m1 * (2 * m2 - m1 * m1)
+    return math.log(mass), side * m1, second, side * third, fourth, max(m2 * m2 - m4 - 3 * m2, 0.0)
+
+
+@subroutine
+def _advance(
+    means: Array, covariances: Array, models: Array, r: int, pull: float, weight: float
+) -> None:
+    """Take in a reading and predict the next sample, for model `r`.
+
+    The arrays have a spare last row and column, which this uses as scratch space.
+    """
+    lags = models.shape[1] - 2
+    for i in range(lags):
+        covariances[r, i, lags] = covariances[r, i, 0]
+    mean, variance = 0.0, models[r, 1]
+    for i in range(lags):
+        means[r, i] += covariances[r, i, lags] * pull
+        mean += models[r, 2 + i] * means[r, i]
+        total = 0.0
+        for k in range(lags):
+            covariances[r, i, k] -= weight * covariances[r, i, lags] * covariances[r, k, lags]
+            total += covariances[r, i, k] * models[r, 2 + k]
+        covariances[r, lags, i] = total
+        variance += models[r, 2 + i] * total
+    for i in range(lags - 1, 0, -1):
+        means[r, i] = means[r, i - 1]
+        for k in range(lags - 1, 0, -1):
+            covariances[r, i, k] = covariances[r, i - 1, k - 1]
+    for i in range(1, lags):
+        covariances[r, i, 0] = covariances[r, 0, i] = covariances[r, lags, i - 1]
+    means[r, 0] = mean if abs(mean) > 1e-100 else 0.0
+    covariances[r, 0, 0] = max(variance, models[r, 1])
+
+
+@subroutine
+def _restart(means: Array, covariances: Array, autocovariances: Array) -> None:
+    for r in range(len(autocovariances)):
+        for i in range(autocovariances.shape[1]):
+            means[r, i] = 0.0
+            for k in range(autocovariances.shape[1]):
+                covariances[r, i, k] = autocovariances[r, abs(i - k)]
+
+
+@kernel
+def filter_cells(
+    output: Array,
+    lower: Array,
+    upper: Array,
+    starts: Array,
+    models: Array,
+    autocovariances: Array,
+    value: Array,
+    gradient: Array,
+    curvature: Array,
+    variances: Array,
+    kalman_gains: Array,
+    mean_changes: Array,
+    by_variance: Array,
+) -> None:
+    """Minus the log of each cell's predicted probability, with its derivatives by the prediction.
+
+    A row of `models` is the variance of the white noise, that of the disturbance's drive, and its
+    autoregression. Row 0 is the model. Each further row is a slight change of it, for which
+    `mean_changes` gets the change of each prediction, and `by_variance` what the changes of the
+    predicted variances add to the Hessian and, in its last column, to the gradient.
+    """
+    n_models, lags = len(models), models.shape[1] - 2
+    means = np.zeros((n_models, lags + 1))
+    covariances = np.zeros((n_models, lags + 1, lags + 1))
+    changes = np.zeros((1, n_models))
+    for chunk in range(len(starts) - 1):
+        _restart(means, covariances, autocovariances)
+        for t in range(starts[chunk], starts[chunk + 1]):
+            mean, variance = means[0, 0], covariances[0, 0, 0] + models[0, 0]
+            deviation = math.sqrt(variance)
+            log_mass, l1, l2, l3, l4, scale_curvature = cut_normal(
+                output[t] + mean, deviation, lower[t], upper[t]
+            )
+            value[t], gradient[t], curvature[t] = -log_mass, -l1 / deviation, -l2 / variance
+            if len(variances):
+                variances[t] = variance
+            for i in range(lags):
+                kalman_gains[t, i] = covariances[0, i, 0] * curvature[t]
+            for r in range(n_models):
+                pull, weight = -gradient[t], curvature[t]
+                if r:
+                    # To first order, by the heat equation: dP/dvariance = P'' / 2.
+                    mean_changes[t, r - 1] = means[r, 0] - mean
+                    shift = (means[r, 0] - mean) / deviation
+                    growth = (covariances[r, 0, 0] + models[r, 0] - variance) / variance
+                    pull += (l2 * shift + (l3 / 2 + l1 * l2) * growth) / deviation
+                    weight -= (l3 * shift + (l4 / 2 + l2 * l2 + l1 * l3) * growth) / variance
+                    changes[0, r - 1] = growth / 2
+                    by_variance[r - 1, n_models - 1] -= (l2 + l1 * l1) * growth / 2
+                    for i in range(r):
+                        by_variance[r - 1, i] += scale_curvature * changes[0, i] * growth / 2
+                if lags:
+                    _advance(means, covariances, models, r, pull, weight)
+
+
+@kernel
+def smooth_cells(
+    output: Array,
+    lower: Array,
+    upper: Array,
+    starts: Array,
+    models: Array,
+    autocovariances: Array,
+    n_sweeps: int,
+    smoothed: Array,
+    variances: Array,
+) -> None:
+    """The mean and variance of the disturbance given all cells, by expectation propagation.
+
+    Each cell is stood in for by a Gaussian site. The first sweep takes its site from the filter,
+    and each later one moves it halfway to what the other readings, past and future, make of it.
+    """
+    lags, white = models.shape[1] - 2, models[0, 0]
+    means, covariances = np.zeros((1, lags + 1)), np.zeros((1, lags + 1, lags + 1))
+    sites = np.zeros((len(output), 2))  # precision, and precision times mean
+    past = np.zeros((len(output), lags + 1))  # the filter's covariance with the output, and mean
+    adjoint, scratch = np.zeros((lags + 1, lags + 1)), np.zeros((2, lags + 1))
+    for chunk in range(len(starts) - 1):
+        for sweep in range(2 * n_sweeps):
+            forward = sweep % 2 == 0
+            _restart(means, covariances, autocovariances)
+            for i in range(lags + 1):
+                scratch[1, i] = 0.0
+                for k in range(lags + 1):
+                    adjoint[i, k] = 0.0
+            for step in range(starts[chunk + 1] - starts[chunk]):
+                t = starts[chunk] + step if forward else starts[chunk + 1] - 1 - step
+                if forward:
+                    for i in range(lags):
+                        past[t, i] = covariances[0, i, 0]
+                    past[t, lags] = means[0, 0]
+                mean, variance, share = past[t, lags], past[t, 0], 1.0
+                if not forward:
+                    mean, variance = _step_back(
+                        t, past, sites, models, adjoint, scratch, smoothed, variances
+                    )
+                    share = 0.5
+                if sweep == 0 or not forward:
+                    total = variance + white
+                    cut = cut_normal(output[t] + mean, math.sqrt(total), lower[t], upper[t])
+                    rest = white + variance * (1 + cut[2])
+                    shifted = (cut[1] * math.sqrt(total) - cut[2] * mean) / rest
+                    sites[t, 0] += share * (-cut[2] / rest - sites[t, 0])
+                    sites[t, 1] += share * (shifted - sites[t, 1])
+                if forward:
+                    scale = 1 + sites[t, 0] * variance
+                    pull = (sites[t, 1] - sites[t, 0] * mean) / scale
+                    _advance(means, covariances, models, np.int64(0), pull, sites[t, 0] / scale)
+
+
+@subroutine
+def _step_back(
+    t: int,
+    past: Array,
+    sites: Array,
+    models: Array,
+    adjoint: Array,
+    scratch: Array,
+    smoothed: Array,
+    variances: Array,
+) -> tuple[float, float]:
+    """One step of the Bryson-Frazier smoother. Returns the mean and variance without site `t`.
+
+    `adjoint` and `scratch[1]` carry the information matrix and vector of the later readings.
+    """
+    lags = models.shape[1] - 2
+    # Through the transposed companion matrix; the spare last row and column stay zero.
+    newest = scratch[1, 0]
+    for i in range(lags):
+        scratch[1, i] = models[0, 2 + i] * newest + scratch[1, i + 1]
+        first = adjoint[i, 0]
+        for k in range(lags):
+            adjoint[i, k] = models[0, 2 + k] * first + adjoint[i, k + 1]
+    for k in range(lags):
+        first = adjoint[0, k]
+        for i in range(lags):
+            adjoint[i, k] = models[0, 2 + i] * first + adjoint[i + 1, k]
+    along = spread = 0.0
+    for i in range(lags):
+        scratch[0, i] = 0.0
+        for k in range(lags):
+            scratch[0, i] += adjoint[i, k] * past[t, k]
+        along += past[t, i] * scratch[1, i]
+        spread += past[t, i] * scratch[0, i]
+    precision, prior = sites[t, 0], past[t, 0]
+    scale = 1 + precision * prior
+    weight = precision / scale
+    pull = (sites[t, 1] - precision * past[t, lags]) / scale - weight * along
+    scratch[1, 0] += pull
+    for i in range(lags):
+        adjoint[0, i] -= weight * scratch[0, i]
+        adjoint[i, 0] -= weight * scratch[0, i]
+    adjoint[0, 0] += weight * (1 + weight * spread)
+    smoothed[t] = past[t, lags] + along + prior * pull
+    variances[t] = max(prior - spread / scale, 0.0) / scale
+    without = variances[t] * scale / (1 + weight * spread)
+    return smoothed[t] - without * pull, without

@@ -1,0 +1,203 @@
+"""What a fixed system's outputs were, given readings: its states, disturbances and wild readings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from .._support import Array
+from .estimation.losses import Likelihood
+from .estimation.noise import Noise
+from .estimation.states import FreeResponses, StatePrior
+from .outliers import detect
+from .records import Records
+from .settings import trimmed_counts
+from .system import System
+
+_LEVEL_SAMPLES = 20_000  # of a chunk, from which the level of its disturbance is taken
+
+
+class Reconstruction(NamedTuple):
+    """Arrays are (outputs, samples)."""
+
+    states: Array  # (chunks, order), after the longest lag
+    plant: Array
+    output: Array  # with the disturbance
+    wild: Array
+    variance: Array | None = None  # of `output`, from the state and the disturbance
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """A system with all that is known of how its chunks start and what its sensors add."""
+
+    system: System
+    prior: StatePrior
+    noises: tuple[Noise, ...]
+    epsilons: tuple[float, ...]
+    outlier_fractions: tuple[float | None, ...]  # None: as many as are found
+
+    def __call__(
+        self,
+        data: Records,
+        suspects: Array,
+        *,
+        agree: bool = False,
+        steady: bool = False,
+        with_variance: bool = False,
+    ) -> Reconstruction:
+        """`suspects` are thought to be wild. With `agree`, states move to meet the noise bounds.
+
+        With `steady`, a state is expected at the rest state of its chunk's first input.
+        """
+        system, data = self.system, self.system.deviations(data)
+        aligned = data.aligned(system.timings)
+        later = data.times >= system.lag if system.lag else slice(None)
+        means = np.tile(self.prior.mean, (data.n_chunks, 1))
+        if steady:
+            means[:, : system.n_stable] = 0
+            means += system.rest_states(data.inputs[data.starts[:-1]])
+        ignored = suspects[:, later]
+        shares = [
+            share if share is None or noise.order else 0.0  # else the state's own fit is robust
+            for share, noise in zip(self.outlier_fractions, self.noises, strict=True)
+        ]
+        for attempt in range(3):
+            kept = aligned.without(ignored)
+            states, roots = self._states(kept, means, agree)
+            plant, shifted = self._respond(kept, states)
+            wild = (
+                detect(aligned, shifted, ignored, self.noises, shares) if attempt < 2 else ignored
+            )
+            if (wild == ignored).all():
+                break
+            ignored = wild
+        output, variance = self._with_disturbance(kept, shifted)
+        if with_variance:
+            variance += self._state_variance(kept, states, roots, output)
+        states = states[:, : system.order]
+        result = Reconstruction(states, plant, output, ignored, variance if with_variance else None)
+        return self._with_head(result, data, suspects) if system.lag else result
+
+    def plant_alone(self) -> Smoother:
+        """One that takes the disturbance for white noise, and so finds the best-fitting states."""
+        noises = (Noise(np.sqrt(x.white**2 + x.variance)) for x in self.noises)
+        shares = (share or 0.0 for share in self.outlier_fractions)
+        return replace(self, noises=tuple(noises), outlier_fractions=tuple(shares))
+
+    def _states(self, data: Records, means: Array, agree: bool) -> tuple[Array, Array]:
+        """The most probable states, and for each a square root of its covariance.
+
+        After the plant's states come the levels: how far each disturbance's mean is off in this
+        chunk. A run on another day is then forecast to stay where it is.
+        """
+        system, drifts = self.system, np.sqrt([noise.variance for noise in self.noises])
+        levels = np.eye(len(drifts))[:, drifts > 0]
+        spread = linalg.block_diag(self.prior.spread, np.diag(drifts[drifts > 0]))
+        centres = np.c_[means, np.zeros((len(means), levels.shape[1]))]
+        if not data.n_readings or not spread.any():
+            return centres, np.broadcast_to(spread, (len(means), *spread.shape))
+        units, sizes = (
+            np.array([[noise.white] for noise in self.noises]),
+            np.abs(spread).max(axis=1),
+        )
+        sizes[: system.order] = sizes[: system.order].max(initial=0)
+        matrix = linalg.block_diag(system.matrix, np.eye(levels.shape[1]))
+        free = FreeResponses(
+            matrix, np.c_[system.rows, levels] * sizes / units, spread / sizes[:, None]
+        )
+        n_trimmed = trimmed_counts([share or 0.0 for share in self.outlier_fractions], data)
+        if not n_trimmed.any():
+            length = max(free.lifetime(system.order, data.longest), _LEVEL_SAMPLES * levels.any())
+            data = data.windows(data.starts[:-1], np.minimum(data.lengths, length))
+        expected = system.respond(data, means)
+        data = replace(
+            data, lower=(data.lower - expected) / units, upper=(data.upper - expected) / units
+        )
+        likelihood = Likelihood(tuple(noise.scaled(1 / noise.white) for noise in self.noises))
+        z, hessians = free.most_probable(np.zeros(centres.shape), data, likelihood)
+        if not levels.any():
+            if any(self.outlier_fractions):
+                z = free.robust(z, data)
+            if agree:
+                z = free.agreeing(z, data, np.array(self.epsilons)[:, None] / units, n_trimmed)
+        values, vectors = np.linalg.eigh(hessians)
+        return centres + z @ spread.T, spread @ vectors / np.sqrt(np.maximum(values, 1))[:, None]
+
+    def _respond(self, data: Records, states: Array) -> tuple[Array, Array]:
+        """The plant's outputs, and the same with the levels added."""
+        order, drifting = self.system.order, [noise.order > 0 for noise in self.noises]
+        plant = self.system.respond(data, states[:, :order])
+        if not any(drifting):
+            return plant, plant
+        shifted = plant.copy()
+        shifted[drifting] += np.repeat(states[:, order:].T, data.lengths, axis=1)
+        return plant, shifted
+
+    def _with_disturbance(self, data: Records, plant: Array) -> tuple[Array, Array]:
+        output, variance = plant, np.zeros(plant.shape)
+        for j, noise in enumerate(self.noises):
+            if noise.order:
+                unit, output = noise.white, plant.copy() if output is plant else output
+                lower, upper = ((x[j] - plant[j]) / unit for x in (data.lower, data.upper))
+                zero = np.zeros(data.n_samples)
+                mean, spread = noise.scaled(1 / unit).smooth(zero, lower, upper, data.starts)
+                output[j] += unit * mean
+                variance[j] = unit**2 * spread
+        return output, variance
+
+    def _state_variance(self, data: Records, states: Array, roots: Array, output: Array) -> Array:
+        """What a change of state does to the output once the disturbance has made up for it."""
+        variance = np.zeros(output.shape)
+        for step in np.moveaxis(roots, 2, 0):
+            shifted = self._respond(data, states + step)[1]
+            variance += (self._with_disturbance(data, shifted)[0] - output) ** 2
+        return variance
+
+    def _with_head(self, rest: Reconstruction, data: Records, suspects: Array) -> Reconstruction:
+        """The first outputs came from earlier inputs, so only their own readings tell of them.
+
+        Each is as near to the first known output as its cell allows, and a gap follows the next.
+        """
+        system, later = self.system, data.times >= self.system.lag
+        data, wild = data.without(suspects), suspects.copy()
+        wild[:, later] = rest.wild
+        plant, output, variance = (
+            np.zeros((3, *later.shape, len(self.noises))).swapaxes(1, 2).copy()
+        )
+        plant[:, later], output[:, later] = rest.plant, rest.output
+        level = system.rows @ rest.states.T + system.intercept[:, None]
+        reached, disturbance = data.lengths > system.lag, np.zeros(level.shape)
+        first = data.starts[:-1][reached] + system.lag
+        level[:, reached], disturbance[:, reached] = output[:, first], (output - plant)[:, first]
+        known = level.copy()
+        for time in reversed(range(min(system.lag, data.longest))):
+            chunks = np.flatnonzero(data.lengths > time)
+            rows = data.starts[chunks] + time
+            nearest = np.clip(known[:, chunks], data.lower[:, rows], data.upper[:, rows])
+            level[:, chunks] = np.where(data.seen[:, rows], nearest, level[:, chunks])
+            output[:, rows], plant[:, rows] = level[:, chunks], (level - disturbance)[:, chunks]
+        if rest.variance is None:
+            return Reconstruction(rest.states, plant, output, wild)
+        white, drifting = np.array([[x.white**2, x.variance] for x in self.noises]).T[..., None]
+        unseen = ((system.rows @ self.prior.spread) ** 2).sum(axis=1, keepdims=True) + drifting
+        variance[:] = np.minimum((data.upper - data.lower) ** 2 / 12 + white, unseen)
+        variance[:, later] = rest.variance
+        return Reconstruction(rest.states, plant, output, wild, variance)
+
+
+def from_start(system: System, data: Records, steady: bool) -> Array:
+    """The plant's outputs from zero state, or from the rest state of each chunk's first input."""
+    data = system.deviations(data)
+    if not steady:
+        return system.respond(system.from_zero(data), np.zeros((data.n_chunks, system.order)))
+    states = system.rest_states(data.inputs[data.starts[:-1]])
+    return system.respond(data.aligned(system.timings, skip=0), states)
+
+
+def stationary_variances(noises: Sequence[Noise]) -> Array:
+    return np.array([[noise.variance] for noise in noises])

@@ -1,0 +1,156 @@
+"""One structure with its best parameters, and the evidence for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._support import Array
+from ..estimation.covariance import Gaussian
+from ..estimation.dynamics import Dynamics
+from ..estimation.fit import Fit, outputs
+from ..estimation.levenberg_marquardt import minimise
+from ..estimation.likelihood import bic_penalty, converge
+from ..estimation.losses import Likelihood
+from ..estimation.noise import Noise
+from ..estimation.objective import Objective
+from ..records import Records, Timing
+from ..scaling import Scaling
+
+_TOLERANCE = 0.02  # about half a nat on a thousand readings
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """`objective.data` is `source` aligned, so candidates differ in the readings that they skip.
+
+    `inputless` is a model of the readings that needs no input, and so can predict the skipped.
+    """
+
+    source: Records
+    objective: Objective
+    fit: Fit
+    inputless: Likelihood | None = None
+
+    @property
+    def order(self) -> int:
+        return self.fit.order
+
+    @property
+    def data(self) -> Records:
+        return self.objective.data
+
+    @property
+    def timings(self) -> tuple[Timing, ...]:
+        return self.data.timings
+
+    @property
+    def skip(self) -> int:
+        return self.source.longest - self.data.longest
+
+    @property
+    def noises(self) -> tuple[Noise, ...]:
+        assert isinstance(self.fit.loss, Likelihood)
+        return self.fit.loss.noises
+
+    @property
+    def disturbance_order(self) -> int:
+        return max(noise.order for noise in self.noises)
+
+    @cached_property
+    def nats(self) -> float:
+        """Minus the log likelihood. Skipping never pays: those readings cost at least the mean."""
+        fit, source = self.fit, self.source
+        own = fit.cost - self.objective.prior(fit.dynamics, fit.coefficients, fit.states)
+        skipped = own * (source.n_readings / self.data.n_readings - 1)
+        if self.skip and self.inputless is not None:
+            head = source.windows(source.starts[:-1], np.minimum(source.lengths, self.skip))
+            skipped = max(skipped, self.inputless(np.zeros(head.lower.shape), head).value.sum())
+        return own + skipped
+
+    @cached_property
+    def criterion(self) -> float:
+        """Minus the log evidence, by Schwarz's approximation."""
+        counts = [noise.n_coordinates for noise in self.noises]
+        by_noise = np.log(self.source.counts + 1) @ counts / 2
+        by_delay = sum(2 * np.log1p(timing.lag) for timing in self.timings)  # a 1 / lag^2 prior
+        return self.nats + bic_penalty(self.objective, self.fit) + by_noise + by_delay
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        return Gaussian.around(self.objective, self.fit)
+
+    def step_responses(self, count: int) -> Array:
+        """(time, outputs, inputs), in scaled units."""
+        fit, shape = self.fit, (self.data.n_outputs, 1)
+        unscaled = Scaling(
+            np.zeros(self.data.n_inputs),
+            np.ones(self.data.n_inputs),
+            np.zeros(shape),
+            np.ones(shape),
+        )
+        system = unscaled.system(fit.dynamics, fit.gains, fit.static, self.timings)
+        return system.impulse_response(count).cumsum(axis=0)
+
+    def spread_out(self, values: Array) -> Array:
+        """Values at the samples of `data` at those of `source`, with NaN for the skipped."""
+        if not self.skip:
+            return values
+        whole = np.full((len(values), self.source.n_samples), np.nan)
+        whole[:, self.source.times >= self.skip] = values
+        return whole
+
+    def improved(self, goal: float = np.inf, max_steps: int = 30) -> Candidate:
+        """At the nearest minimum, unless its `nats` would not get below `goal`."""
+        share = self.data.n_readings / self.source.n_readings
+        goal = self.fit.cost + share * (goal - self.nats)
+        return self.with_fit(
+            minimise(self.objective, self.fit, max_steps=max_steps, tolerance=_TOLERANCE, goal=goal)
+        )
+
+    def converged(self) -> Candidate:
+        objective, fit = converge(self.objective, self.fit)
+        return replace(self, objective=objective, fit=fit)
+
+    def with_fit(self, fit: Fit) -> Candidate:
+        return replace(self, objective=replace(self.objective, loss=fit.loss), fit=fit)
+
+    def with_readings(self, source: Records) -> Candidate:
+        """The same model, on the same samples with other cells."""
+        objective = replace(self.objective, data=source.aligned(self.timings, self.skip))
+        return Candidate(
+            source, objective, minimise(objective, self.fit, max_steps=0), self.inputless
+        )
+
+    def with_noises(self, noises: tuple[Noise, ...]) -> Candidate:
+        """The linear parameters are fitted anew."""
+        objective = replace(self.objective, loss=Likelihood(noises, learnt=True))
+        problem = objective.quadratic(self.fit.output, 0.3)
+        fit = objective.regress(self.fit.dynamics, problem, objective.ridges(self.fit))[0]
+        return replace(self, objective=objective, fit=fit)
+
+    def moved_to(
+        self,
+        source: Records,
+        timings: tuple[Timing, ...],
+        dynamics: Dynamics | None = None,
+        skip: int | None = None,
+    ) -> Candidate:
+        """On other data, or with other timings; the linear parameters are fitted anew."""
+        data = source.aligned(timings, skip)
+        objective = replace(self.objective, data=data, state_ridge=None)
+        guess = self._guess(source, data)
+        fit = objective.start(dynamics or self.fit.dynamics, guess, self.fit)
+        return Candidate(source, objective, fit, self.inputless)
+
+    def _guess(self, source: Records, data: Records) -> Array:
+        """Where the outputs were: in the middle of closed cells, and by the model in open ones."""
+        guess, opened = data.typical_outputs(), data.seen & np.isinf(data.upper - data.lower)
+        if opened.any():
+            fit, own = self.fit, source.aligned(self.timings, source.longest - data.longest)
+            rest = np.zeros((data.n_chunks, fit.order))
+            model = outputs(fit.dynamics, fit.gains, fit.static, rest, own)
+            guess[opened] = np.clip(model, data.lower, data.upper)[opened]
+        return guess

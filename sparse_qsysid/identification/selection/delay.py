@@ -1,0 +1,162 @@
+"""Dead time: a scan of all lags for a rough value, then a local search for the exact one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, signal
+
+from ..._support import Array
+from ..estimation.fit import outputs
+from ..estimation.levenberg_marquardt import bounded_step, reduced_problem
+from ..estimation.normal_equations import Quadratic
+from ..records import Records, Timing
+from .candidate import Candidate
+
+_SCANNED_CHUNKS = 16
+_REACH = 0.6  # of the longest chunk: a later answer leaves too little of itself to be fitted
+_CHANCE = 25.0  # the fall of squared error, in variances, that the best of many lags gets by luck
+_ROUNDS = 8
+
+
+def longest_lag(data: Records) -> int:
+    return int(_REACH * (data.longest - 1))
+
+
+def scan_lags(candidate: Candidate) -> tuple[list[int], float]:
+    """For each input, the lag at which one real pole best explains what the other inputs leave.
+
+    Also the best of those poles. The cost is that of a few Fourier transforms, whatever the lag.
+    """
+    source, fit, lags, best = candidate.source, candidate.fit, [], (-1.0, 0.5)
+    chunks = np.argsort(-source.lengths, kind="stable")[:_SCANNED_CHUNKS]
+    chunks = chunks[source.lengths[chunks] > source.longest / 4]
+    data = source.windows(source.starts[chunks], source.lengths[chunks])
+    held, readings = data.aligned(candidate.timings, skip=0), data.interpolated()
+    poles = np.append(0, np.exp(-1 / 3.0 ** np.arange(np.log(data.longest) / np.log(3) + 0.5)))
+    passes = candidate.objective.loss(fit.output, candidate.data).passes
+    filters = [_whitening(x.autoregression, x.kalman_gains) for x in passes]
+    for column, timing in enumerate(candidate.timings):
+        gains, static = fit.gains.copy(), fit.static.copy()
+        gains[column] = static[:, np.flatnonzero(held.direct == column)] = 0
+        others = outputs(fit.dynamics, gains, static, np.zeros((data.n_chunks, fit.order)), held)
+        inputs = data.split(data.inputs[:, column])
+        falls = np.array(
+            [
+                _falls(inputs, data.split(left), whitening, poles, data.integrator)
+                for left, whitening in zip(readings - others, filters, strict=True)
+            ]
+        )
+        by_lag = falls.max(axis=1).sum(axis=0)[: longest_lag(source) + 1]
+        lag = int(by_lag.argmax())
+        lag = lag if by_lag[lag] > _CHANCE else timing.lag
+        lags.append(lag)
+        best = max(best, (by_lag[lag], poles[falls[..., lag].sum(axis=0).argmax()]))
+    return lags, best[1]
+
+
+def _whitening(autoregression: Array, kalman_gains: Array) -> tuple[Array, Array]:
+    """The Kalman filter at its mean gain, as a transfer function from output to innovation."""
+    if not len(autoregression):
+        return np.ones(1), np.ones(1)
+    companion = np.vstack([autoregression, np.eye(len(autoregression))[:-1]])
+    closed = companion.copy()
+    closed[:, 0] -= companion @ kalman_gains[len(kalman_gains) // 10 :].mean(axis=0)
+    poles = np.linalg.eigvals(closed)
+    return np.append(1, -autoregression), np.poly(poles / np.maximum(np.abs(poles), 1)).real
+
+
+def _falls(
+    inputs: list[Array],
+    targets: list[Array],
+    whitening: tuple[Array, Array],
+    poles: Array,
+    integrating: bool,
+) -> Array:
+    """The fall of squared error, in variances, for each pole and lag: (poles, lags)."""
+    longest = max(map(len, inputs))
+    products, energies = np.zeros((2, len(poles), longest))
+    total = 1e-300
+    for u, y in zip(inputs, targets, strict=True):
+        if integrating:  # its changes are those of a stable plant
+            y = np.diff(y, prepend=y[0])
+            y = signal.lfilter([0.2], [1, -0.8], y)
+            u = signal.lfilter([0.2], [1, -0.8], u - u[0])
+        length, size = len(u), fft.next_fast_len(2 * len(u), real=True)
+        y, u = signal.lfilter(*whitening, [y - y[0], u - u[0]])
+        y -= y.mean()
+        x = np.array([signal.lfilter([0, 1], [1, -pole], u) for pole in poles])
+        spectrum = fft.rfft(y, size) * fft.rfft(x, size).conj()
+        products[:, :length] += fft.irfft(spectrum, size)[:, :length]
+        # A lag pushes the end of each response out of the chunk.
+        energies[:, :length] += (np.cumsum(x**2, 1) - np.cumsum(x, 1) ** 2 / length)[:, ::-1]
+        total += y @ y
+    explained = products**2 / (energies + 1e-9 * energies[:, :1] + 1e-300) / total
+    return -sum(map(len, inputs)) * np.log1p(-np.minimum(explained, 1 - 1e-12))
+
+
+def refine_timings(
+    candidate: Candidate, prompt: bool, scanned: list[int] | None = None
+) -> Candidate:
+    """Move each input's timing while the evidence grows. `prompt` allows a direct term at lag 0.
+
+    Steps of every size are tried at once, each with the poles free to follow: a delay that is one
+    sample off costs a pole, so moving by one at fixed poles would stick.
+    """
+    columns = list(range(candidate.source.n_inputs))
+    for _ in range(_ROUNDS):
+        moved = []
+        for column in columns:
+            hint = None if scanned is None else scanned[column]
+            for timings in _promising(candidate, column, prompt, hint):
+                trial = candidate.moved_to(candidate.source, timings)
+                trial = trial.improved(goal=candidate.nats + np.log(candidate.source.n_readings))
+                if trial.criterion < candidate.criterion:
+                    candidate = trial
+                    moved.append(column)
+                    break
+        columns, scanned = moved, None
+    return candidate
+
+
+def _neighbours(now: Timing, top: int, prompt: bool, hint: int | None, few: bool) -> list[Timing]:
+    steps = [1] if few else 2 ** np.arange(int(np.log2(max(now.lag / 2, 4))) + 1)
+    lags = {0, now.lag, *(now.lag + sign * int(step) for step in steps for sign in (1, -1))}
+    timings = {Timing(lag, False) for lag in lags | {hint or 0}}
+    timings |= {Timing(lag, True) for lag in (now.lag, now.lag + 1, (hint or -1) + 1)}
+    allowed = (x for x in timings - {now} if 0 <= x.lag <= top and (prompt or x.delay))
+    return sorted(allowed)
+
+
+def _promising(
+    candidate: Candidate, column: int, prompt: bool, hint: int | None
+) -> Iterator[tuple[Timing, ...]]:
+    """The best two other timings, by least squares after one Gauss-Newton step of the poles."""
+    source, fit, now = candidate.source, candidate.fit, candidate.timings
+    options = _neighbours(now[column], longest_lag(source), prompt, hint, source.n_inputs > 8)
+    # All are judged on the same readings, unless that would leave out many.
+    skip = max([candidate.skip] + [x.lag for x in options if x.lag < source.longest / 8])
+    common = candidate.source.times[source.times >= candidate.skip] >= skip
+    problem = candidate.objective.quadratic(fit.output, 1.0)
+    passes = tuple(x.without_noise() for x in problem.passes)
+    problem = Quadratic(problem.output, problem.weights * common, problem.shift, passes)
+    ridges, each = candidate.objective.ridges(fit), np.log(source.n_readings) / 2
+
+    def cost(timings: tuple[Timing, ...]) -> float:
+        data = source.aligned(timings, candidate.skip)
+        objective = replace(candidate.objective, data=data, rim_weight=0.0)
+        static = np.zeros((data.n_outputs, data.static.shape[1]))
+        hessian, descent, value = reduced_problem(
+            objective, replace(fit, static=static), problem, ridges
+        )
+        step = bounded_step(hessian, descent, 1.0) if len(descent) else descent
+        penalty = each * static.size + 2 * np.log1p(timings[column].lag)
+        return value - descent @ step + step @ hessian @ step / 2 + penalty
+
+    trials = [(*now[:column], x, *now[column + 1 :]) for x in options]
+    costs, present = [cost(timings) for timings in trials], cost(now)
+    for rank, index in enumerate(np.argsort(costs)[:2]):
+        if costs[index] < present + (0 if rank else 1):
+            yield trials[index]

@@ -1,0 +1,139 @@
+"""The default fit: everything that was not stated is found from the data."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._support import Array
+from ...poles import confine
+from ..admm.iteration import GridRun
+from ..estimation.dynamics import Dynamics
+from ..outliers import detect
+from ..records import Records, Timing
+from ..settings import Settings
+from .candidate import Candidate
+from .consensus import choose
+from .feedback import find_feedback
+from .grid_challenge import grid_proposal
+from .solution import Solution
+from .structure import StructureSearch
+
+_FULL_SEARCH, _LOCAL_SEARCH = 4_000, 40_000  # samples, or up to twice as many
+_SMOOTH = 0.8  # correlation of readings one decimated sample apart
+_CLEARER = 0.9  # of the noise: setting readings aside then changes what can be seen
+_DECISIVE = 20.0  # nats
+
+
+def likeliest(data: Records, suspects: Array, settings: Settings) -> Solution:
+    """`suspects` are set aside at first; the model then judges every reading."""
+    wild, shares = suspects, [settings.outlier_fraction] * data.n_outputs
+    feedback = find_feedback(data.without(wild))
+    search, run = _search(data.without(wild), settings, not feedback)
+    for _ in range(2):
+        best = search.best()
+        later = data.times >= best.skip
+        found, aligned = wild.copy(), data.aligned(best.timings, best.skip)
+        found[:, later] = detect(aligned, best.fit.output, wild[:, later], best.noises, shares)
+        if (found == wild).all():
+            break
+        wild = found
+        search.set_aside(data.without(wild))
+        # Wild readings can have hidden the plant altogether.
+        if _noise(search.best()) < _CLEARER * _noise(best) and not data.is_long:
+            search, run = _search(data.without(wild), settings, not feedback)
+    if feedback and settings.timings is None:
+        _try_direct_terms(search)
+    return Solution(*choose(search), run, feedback)
+
+
+def _noise(candidate: Candidate) -> float:
+    return float(np.prod([np.hypot(x.white, x.drive) for x in candidate.noises]))
+
+
+def _search(data: Records, settings: Settings, prompt: bool) -> tuple[StructureSearch, GridRun]:
+    """In full on short data. Long data starts from the better of a stretch and a slower clock."""
+    if data.n_samples <= 2 * _FULL_SEARCH:
+        return _full_search(data, settings, prompt)
+    size = _LOCAL_SEARCH if data.n_samples > 2 * _LOCAL_SEARCH else _FULL_SEARCH
+    lag = max((timing.lag for timing in settings.timings or ()), default=0)
+    sample = data.sample(max(size, 8 * lag), size, max(size // 2, 4 * lag))
+    search, run = _search(sample, settings, prompt)
+    settings.progress.stage(0.5 if data.n_samples <= 2 * _LOCAL_SEARCH else 0.9)
+    settings.progress.note(f"checking order {search.best().order} on {data.n_readings} readings")
+    best = choose(search)[0]
+    starts = [best.moved_to(data, best.timings)]
+    if (slower := _from_slower_clock(data, settings, starts[0])) is not None:
+        starts.append(slower)
+    start = min(
+        (x.improved(max_steps=30 if len(starts) > 1 else 0) for x in starts),
+        key=lambda x: x.criterion,
+    )
+    return _continued(start.improved(), settings, prompt), run
+
+
+def _full_search(
+    data: Records, settings: Settings, prompt: bool
+) -> tuple[StructureSearch, GridRun]:
+    settings.progress.stage(0.3)
+    search = StructureSearch(data, settings, prompt)
+    search.begin()
+    search.climb(patience=2)
+    if (rival := search.without_dead_time()) and rival.best().criterion < search.best().criterion:
+        search = rival
+    best = search.best()
+    bound = np.maximum(best.data.distance(best.fit.output).max(axis=1, keepdims=True), 0)
+    run, dynamics = grid_proposal(best.data, bound, settings)
+    if search.challenge(dynamics):
+        search.climb(patience=2)
+    search.prune()
+    return search, run
+
+
+def _continued(start: Candidate, settings: Settings, prompt: bool) -> StructureSearch:
+    """Search near a model that came from other data, unless there are too many to afford it."""
+    search = StructureSearch(start.source, settings, prompt)
+    search.adopt(start, explore=not start.source.is_long)
+    return search
+
+
+def _from_slower_clock(data: Records, settings: Settings, guide: Candidate) -> Candidate | None:
+    """An oversampled plant shows little of itself in any short stretch."""
+    factor = -(-data.n_samples // _FULL_SEARCH)
+    slow = data.decimated(factor)
+    if slow.longest < 50 or not slow.counts.all():
+        return None
+    signals = [*slow.interpolated(), *slow.inputs.T]
+    smooth = [np.var(np.diff(x)) < 2 * (1 - _SMOOTH) * np.var(x) for x in signals]
+    # Where the inputs average out, only a disturbance is left to be smooth.
+    lasting = slow.inputs.var(axis=0) > 0.3 * data.inputs.var(axis=0)
+    if not any(smooth[: data.n_outputs]) or not lasting.any():
+        return None
+    timings = settings.timings and tuple(
+        Timing(x.lag // factor, x.direct) for x in settings.timings
+    )
+    slower = replace(settings, timings=timings, region=type(settings.region)())
+    found = choose(_full_search(slow, slower, prompt=False)[0])[0]
+    kept = found.fit.modes[(found.fit.modes.imag > 0) | (found.fit.modes.real > 0)]
+    if not len(kept) and not data.integrator:
+        return None
+    dynamics = found.fit.dynamics.with_modes(kept)
+    modes = confine(settings.region, kept ** (1 / factor))
+    lags = (max((x.lag - x.direct / 2) * factor, 0) for x in found.timings)
+    timings = settings.timings or tuple(Timing(int(lag), False) for lag in lags)
+    return guide.moved_to(data, timings, Dynamics(modes, dynamics.mixing, dynamics.level))
+
+
+def _try_direct_terms(search: StructureSearch) -> None:
+    """Negative feedback fakes a direct term against the plant's gain, but never one with it."""
+    for column in range(search.data.n_inputs):
+        best = search.best()
+        if best.timings[column] != Timing(0, False) or best.source.is_long:
+            continue
+        timings = (*best.timings[:column], Timing(0, True), *best.timings[column + 1 :])
+        trial = best.moved_to(best.source, timings).improved(max_steps=5)
+        direct = trial.fit.static[:, np.flatnonzero(trial.data.direct == column)[0]]
+        early = best.step_responses(max(best.data.longest // 20, 3))[-1, :, column]
+        if trial.criterion < best.criterion - _DECISIVE and direct @ early > 0:
+            search.adopt(trial.improved(), explore=False)

@@ -1,0 +1,19 @@
+"""What a search returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..admm.iteration import GridRun
+from ..estimation.covariance import Gaussian
+from .candidate import Candidate
+from .feedback import Feedback
+
+
+class Solution(NamedTuple):
+    best: Candidate
+    plausible: Sequence[tuple[float, Gaussian]]  # with weights; none for the paper's method
+    run: GridRun
+    feedback: Feedback = Feedback.NONE
+    saturated: Sequence[tuple[bool, bool]] = ()  # each output's inferred ends that are open

@@ -1,0 +1,253 @@
+"""The search when the noise is unknown: over order, disturbance and dead time together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ...poles import confine
+from ..estimation.dynamics import Dynamics
+from ..estimation.likelihood import likelihood_objective, noise_floors
+from ..estimation.losses import Likelihood
+from ..estimation.noise import Noise
+from ..records import Records, Timing
+from ..settings import Settings
+from .candidate import Candidate
+from .delay import refine_timings, scan_lags
+from .disturbance import has_undriven_mode, with_disturbance
+from .proposals import Truncations, additions, highest_order, reductions, refitted
+
+_USUAL_DISTURBANCES, _MAX_DISTURBANCE = 2, 4  # orders always tried, and tried while they help
+_READINGS_FOR_DISTURBANCE = 15  # for each of its parameters
+_NOMINAL_NOISE = 0.15  # where only the ratio of gain to noise shows
+_LONG_LAG = 12
+_CONTENDER = 25.0  # nats behind the leader, beyond which a candidate is not worth more work
+
+
+class StructureSearch:
+    """A table of the best candidate for each order of the plant and of the disturbance.
+
+    Each entry starts from its neighbours: the plant with a pole more or less, or the same plant
+    under another disturbance. `prompt` says whether an input may act on the same sample's output.
+    """
+
+    def __init__(self, data: Records, settings: Settings, prompt: bool) -> None:
+        self.data, self.settings, self.prompt = data, settings, prompt
+        self.table: dict[tuple[int, int], Candidate] = {}
+        self._additions: dict[Candidate, tuple[list[Dynamics], list[Dynamics]]] = {}
+        self._static: dict[tuple[int, int], Candidate] = {}
+        self._climbed = False
+        self._timed: set[Candidate] = set()
+        self._undriven: dict[Candidate, bool] = {}
+        room = max(int(data.counts.min()) // _READINGS_FOR_DISTURBANCE - 2, 0)
+        self._max_disturbance = min(_MAX_DISTURBANCE, room)
+        self._disturbances = list(range(min(_USUAL_DISTURBANCES, room) + 1))
+        if settings.disturbance is not None:
+            self._disturbances, self._max_disturbance = [settings.disturbance], 0
+
+    def best(self) -> Candidate:
+        return self.ranked()[0]
+
+    def ranked(self) -> list[Candidate]:
+        """By evidence, without the leaders that have a disturbance for a mode."""
+        ranked = sorted(self.table.values(), key=lambda x: x.criterion)
+        while self._disturbances != [0] and len(ranked) > 1 and self._poses(ranked[0]):
+            ranked.pop(0)
+        return ranked
+
+    def begin(self) -> None:
+        """Start with no stable pole, and with one at the lags that a scan suggests."""
+        data, settings = self.data, self.settings
+        timings = settings.timings or (Timing(0, self.prompt),) * data.n_inputs
+        aligned = data.aligned(timings)
+        floors = np.where(data.hides_gain, _NOMINAL_NOISE, noise_floors(data))
+        loss = Likelihood(tuple(Noise(max(1.0, 2 * x), floor=x) for x in floors), learnt=True)
+        objective = likelihood_objective(aligned, loss, settings.region)
+        dynamics = Dynamics.static(data.n_outputs, data.integrator)
+        first = Candidate(data, objective, objective.start(dynamics, aligned.typical_outputs()))
+        first, starts = first.improved(), []
+        for order in self._disturbances:
+            first = with_disturbance(first, [order] * data.n_outputs).improved() if order else first
+            starts.append(first)
+        inputless = _inputless(first) if settings.timings is None else None
+        starts = [replace(candidate, inputless=inputless) for candidate in starts]
+        for candidate in starts:
+            self._enter(candidate)
+        self._static = dict(self.table)
+        if settings.timings is None and self._top(first) > first.order:
+            for candidate in starts[:: max(len(starts) - 1, 1)]:
+                self._start_from_scan(candidate)
+        self._retime(first.order)
+
+    def without_dead_time(self) -> StructureSearch | None:
+        """A second search that starts at lag 0, if the leader has a long lag and that comes close.
+
+        A model with too few poles can use a long lag to catch an echo in the inputs, and no local
+        move leads back from there.
+        """
+        leader = self.best()
+        if self.settings.timings or max(timing.lag for timing in leader.timings) < _LONG_LAG:
+            return None
+        timings = next(iter(self._static.values())).timings
+        rival = StructureSearch(self.data, replace(self.settings, timings=timings), self.prompt)
+        rival.table = dict(self._static)
+        rival.climb(patience=3, top=self.data.n_outputs + 1 + self.data.integrator)
+        if rival.best().criterion > leader.criterion + _CONTENDER:
+            return None
+        rival.settings = self.settings
+        rival._retime(rival.best().order)
+        rival.climb(patience=2)
+        return rival
+
+    def adopt(self, candidate: Candidate, explore: bool) -> None:
+        """Take in a model of these data, and with `explore` search on from it."""
+        self._enter(candidate)
+        if explore:
+            self._share(candidate.order)
+            self._retime(candidate.order)
+            self.climb(patience=2)
+            self.prune()
+
+    def set_aside(self, data: Records) -> None:
+        """Carry every entry over to `data`, which differs only in its wild readings."""
+        self.data = data
+        for key, entry in self.table.items():
+            self.table[key] = entry.with_readings(data).improved(max_steps=5)
+
+    def climb(self, patience: int, top: float = np.inf) -> None:
+        """Add one real pole or one pair at a time, until `patience` orders have not helped."""
+        order = self.best().order + 1 if self._climbed else min(n for n, _ in self.table) + 1
+        self._climbed = True
+        while order <= min(self.best().order + patience, self._top(self.best()), top):
+            self.settings.progress.note(f"trying order {order} on {self.data.n_readings} readings")
+            for disturbance in self._worth_growing(order - 1):
+                for size in 1, 2:
+                    if parent := self.table.get((order - size, disturbance)):
+                        self._try(parent, self._promising(parent)[size - 1])
+            self._share(order)
+            self._retime(order)
+            order += 1
+
+    def challenge(self, dynamics: Dynamics) -> bool:
+        """Cut a rich set of poles down to the orders that matter. True if that gave a new leader."""
+        leader = self.best()
+        fits = refitted(leader.objective, [dynamics], leader.fit)
+        rich = leader.with_fit(fits[0]).improved(max_steps=2)
+        if rich.nats < leader.nats - np.log(self.data.n_readings) * (rich.order - leader.order) / 2:
+            cuts = Truncations(rich.data, rich.fit, self.settings.region)
+            for order in range(max(leader.order, 1), min(rich.order, self._top(rich)) + 1):
+                self._try(rich, [cuts.at(order)])
+        return self.best() is not leader
+
+    def prune(self) -> None:
+        """Try the leader with a mode less, and with other disturbances, until none is better."""
+        tried = set()
+        while (leader := self.best()) not in tried:
+            tried.add(leader)
+            smaller = [*reductions(leader.data, leader.fit, self.settings.region)]
+            for order in range(max(leader.order - 2, 1), leader.order):
+                self._try(leader, [x for x in smaller if x.order == order])
+                if order == leader.order - 1:
+                    self._retime(order)
+            own = leader.disturbance_order
+            if own == max(self._disturbances) < self._max_disturbance:
+                self._disturbances += range(own + 1, min(own + 2, self._max_disturbance) + 1)
+            self._share(leader.order)
+            self._retime(leader.order)
+
+    def thin_disturbances(self, candidate: Candidate) -> Candidate:
+        """With several outputs, lower each one's disturbance as far as it goes on its own."""
+        if self.settings.disturbance is not None or self.data.n_outputs == 1:
+            return candidate
+        for j in range(self.data.n_outputs):
+            while (orders := [noise.order for noise in candidate.noises])[j]:
+                orders[j] -= 1
+                trial = with_disturbance(candidate, orders).improved(candidate.nats + _CONTENDER)
+                if trial.criterion > candidate.criterion:
+                    break
+                candidate = trial
+        return candidate
+
+    def _top(self, candidate: Candidate) -> int:
+        return highest_order(candidate.data, self.settings.max_order)
+
+    def _enter(self, candidate: Candidate) -> None:
+        key = candidate.order, candidate.disturbance_order
+        if key not in self.table or candidate.criterion < self.table[key].criterion:
+            self.table[key] = candidate
+
+    def _goal(self, order: int, disturbance: int) -> float:
+        """The nats that a start must promise, to be worth finishing."""
+        rival = self.table.get((order, disturbance))
+        return np.inf if rival is None else rival.nats
+
+    def _at(self, order: int) -> list[Candidate]:
+        entries = (x for (n, _), x in self.table.items() if n == order)
+        return sorted(entries, key=lambda x: x.criterion)
+
+    def _poses(self, candidate: Candidate) -> bool:
+        if candidate not in self._undriven:
+            self._undriven[candidate] = has_undriven_mode(candidate)
+        return self._undriven[candidate]
+
+    def _promising(self, parent: Candidate) -> tuple[list[Dynamics], list[Dynamics]]:
+        if parent not in self._additions:
+            self._additions[parent] = additions(parent.objective, parent.fit, 2)
+        return self._additions[parent]
+
+    def _worth_growing(self, order: int) -> Iterable[int]:
+        """The best disturbance, and none: a disturbance can hide a mode, and also pose as one."""
+        return sorted({x.disturbance_order for x in self._at(order)[:1]} | {self._disturbances[0]})
+
+    def _try(self, guide: Candidate, starts: list[Dynamics]) -> None:
+        for fit in refitted(guide.objective, starts, guide.fit)[:2] if starts else ():
+            goal = self._goal(fit.order, guide.disturbance_order)
+            self._enter(guide.with_fit(fit).improved(goal))
+
+    def _share(self, order: int) -> None:
+        """Try the plant that is best at this order under each of the other disturbances."""
+        for disturbance in self._disturbances:
+            for leader in self._at(order)[:1]:
+                if disturbance != leader.disturbance_order:
+                    start = with_disturbance(leader, [disturbance] * self.data.n_outputs)
+                    self._enter(start.improved(self._goal(order, disturbance)))
+
+    def _retime(self, order: int) -> None:
+        if self.settings.timings is not None:
+            return
+        for leader in self._at(order)[:1]:
+            if leader not in self._timed:
+                early = leader.fit.dynamics.n_stable <= 2 or leader is self.best()
+                scanned = scan_lags(leader)[0] if early else None
+                retimed = refine_timings(leader, self.prompt, scanned)
+                self._timed.add(retimed)
+                self._enter(retimed)
+                if retimed is not leader:
+                    self._share(order)
+
+    def _start_from_scan(self, candidate: Candidate) -> None:
+        static = replace(candidate.fit, static=0 * candidate.fit.static)
+        lags, pole = scan_lags(candidate.with_fit(static))
+        timings = tuple(Timing(lag, False) for lag in lags)
+        modes = confine(self.settings.region, np.array([pole], dtype=complex))
+        if any(lags) and self.settings.region.contains(modes).all():
+            if self.data.n_outputs > 1:
+                moved = candidate.moved_to(self.data, timings)
+                self._try(moved, self._promising(moved)[0])
+                return
+            dynamics = candidate.fit.dynamics.extended(modes, np.ones((1, 1)))
+            self._enter(candidate.moved_to(self.data, timings, dynamics).improved())
+
+
+def _inputless(first: Candidate) -> Likelihood:
+    """The readings as a disturbance alone."""
+    if first.data.direct.size or first.data.integrator or not first.disturbance_order:
+        source = replace(first.source, integrator=False)
+        silent = (Timing(0, False),) * source.n_inputs
+        first = first.moved_to(source, silent, Dynamics.static(source.n_outputs, False)).improved()
+        if source.counts.min() > 3 * _READINGS_FOR_DISTURBANCE:
+            orders = [max(first.disturbance_order, 1)] * source.n_outputs
+            first = with_disturbance(first, orders).improved()
+    return Likelihood(first.noises)

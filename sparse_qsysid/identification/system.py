@@ -1,0 +1,198 @@
+"""A linear system in the user's units, which knows nothing of how it was found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from .._support import Array, frozen
+from ..poles import order_of
+from .basis import realize
+from .kernels import state_space
+from .records import Records, Timing
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """``x[k+1] = A x[k] + B v[k]`` and ``y[k] = C x[k] + D v[k] + intercept``.
+
+    v is the input less `input_offset`, each column late by its lag. A is that of `basis.realize`.
+    A system with an `input_offset` has an integrator, as one more state at the end.
+    """
+
+    modes: Array
+    gains: Array  # B
+    rows: Array  # C
+    direct: Array  # D
+    intercept: Array
+    timings: tuple[Timing, ...]
+    input_offset: Array | None = None
+
+    def __post_init__(self) -> None:
+        modes = frozen(self.modes, complex)
+        if modes.ndim != 1 or not (np.abs(modes) < 1).all() or (modes.imag < 0).any():
+            raise ValueError("poles must lie inside the unit circle, with no lower conjugate.")
+        object.__setattr__(self, "modes", modes)
+        order = order_of(modes) + self.has_integrator
+        n_inputs, n_outputs = len(self.timings), np.size(self.intercept)
+        shapes = {"gains": (order, n_inputs), "rows": (n_outputs, order)}
+        shapes |= {"direct": (n_outputs, n_inputs), "intercept": (n_outputs,)}  # type: ignore[dict-item]
+        if self.has_integrator:
+            shapes["input_offset"] = (n_inputs,)  # type: ignore[assignment]
+        for name, shape in shapes.items():
+            object.__setattr__(self, name, finite_array(name, getattr(self, name), shape))
+
+    @property
+    def has_integrator(self) -> bool:
+        return self.input_offset is not None
+
+    @property
+    def order(self) -> int:
+        return len(self.gains)
+
+    @property
+    def n_stable(self) -> int:
+        return self.order - self.has_integrator
+
+    @property
+    def lag(self) -> int:
+        """The longest."""
+        return max(timing.lag for timing in self.timings)
+
+    @property
+    def n_states(self) -> int:
+        """Of `state_space`."""
+        return self.order + self.lag * len(self.rows)
+
+    @cached_property
+    def matrix(self) -> Array:
+        stable = realize(self.modes)[0]
+        return linalg.block_diag(stable, 1.0) if self.has_integrator else stable
+
+    def deviations(self, data: Records) -> Records:
+        """With the inputs measured from `input_offset`."""
+        if self.input_offset is None:
+            return data
+        return replace(data, inputs=data.inputs - self.input_offset)
+
+    def respond(self, aligned: Records, states: Array) -> Array:
+        """The outputs (outputs, samples) for aligned deviations, from a state for each chunk."""
+        output = self.direct.dot(aligned.inputs.T)
+        self._run(self.rows, aligned.inputs, aligned.starts, states, output)
+        output += self.intercept[:, None]
+        return output
+
+    def rest_states(self, deviations: Array) -> Array:
+        """The state after each row of inputs was held for long. An integrator's is left at 0."""
+        size, states = self.n_stable, np.zeros((len(deviations), self.order))
+        drive = self.gains[:size] @ deviations.T
+        states[:, :size] = np.linalg.solve(np.eye(size) - self.matrix[:size, :size], drive).T
+        return states
+
+    def from_zero(self, data: Records) -> Records:
+        """Deviations aligned as if they had been zero before each chunk."""
+        aligned = data.aligned(self.timings, skip=0)
+        if self.lag:
+            aligned.inputs[data.times[:, None] < [timing.lag for timing in self.timings]] = 0
+        return aligned
+
+    def simulate(self, inputs: Array, state: Array) -> Array:
+        """One chunk, from a state in the coordinates of `state_space`."""
+        cells = np.zeros((0, len(inputs)))
+        data = self.from_zero(self.deviations(Records.join([inputs], cells, cells)))
+        output = self.respond(data, np.zeros((1, self.order)))
+        waiting = state[self.order :].reshape(self.lag, len(self.rows))[::-1].T
+        free = np.zeros(output.shape)
+        self._run(self.rows, 0 * data.inputs, data.starts, state[None, : self.order], free)
+        return output + np.hstack([waiting, free])[:, : len(inputs)]
+
+    def realization_states(self, data: Records, states: Array, outputs: Array) -> Array:
+        """For `state_space`, from each chunk's state after the longest lag and its outputs."""
+        lag, n_outputs = self.lag, len(self.rows)
+        if not lag:
+            return states
+        lengths = np.minimum(data.lengths, lag + 1)
+        head = self.from_zero(data.windows(data.starts[:-1], lengths))
+        zero, forced = np.zeros(states.shape), np.zeros((self.order, head.n_samples))
+        self._run(np.eye(self.order), head.inputs, head.starts, zero, forced)
+        chunk, time = np.repeat(np.arange(data.n_chunks), lengths), head.times
+        waiting = np.zeros((data.n_chunks, lag + 1, n_outputs))
+        waiting[chunk, time] = (outputs[:, data.starts[chunk] + time] - self.respond(head, zero)).T
+        states = states - forced[:, head.starts[1:] - 1].T
+        return np.hstack([states, waiting[:, lag - 1 :: -1].reshape(data.n_chunks, -1)])
+
+    def markov_parameters(self, count: int) -> Array:
+        """The impulse response without the lags: (time, outputs, inputs)."""
+        n_outputs, n_inputs = self.direct.shape
+        response = np.zeros((n_outputs, n_inputs * (count - 1)))
+        starts = np.arange(n_inputs + 1, dtype=np.int64) * (count - 1)
+        self._run(
+            self.rows, np.zeros((response.shape[1], n_inputs)), starts, self.gains.T, response
+        )
+        later = response.reshape(n_outputs, n_inputs, count - 1).transpose(2, 0, 1)
+        return np.concatenate([self.direct[None], later])
+
+    def impulse_response(self, count: int) -> Array:
+        """(time, outputs, inputs)."""
+        prompt = self.markov_parameters(count)
+        response = np.zeros(prompt.shape)
+        for column, (lag, _) in enumerate(self.timings):
+            response[lag:, :, column] = prompt[: max(count - lag, 0), :, column]
+        return response
+
+    def frequency_response(self, omega: Array) -> Array:
+        """(frequencies, outputs, inputs). An integrator's is infinite at zero."""
+        z, size = np.exp(1j * omega)[:, None, None], self.n_stable
+        gains = np.broadcast_to(self.gains[:size], (len(z), size, len(self.timings)))
+        states = np.linalg.solve(z * np.eye(size) - self.matrix[:size, :size], gains)
+        response = self.rows[:, :size] @ states + self.direct
+        moving = omega != 0
+        if self.has_integrator:
+            response[moving] += self.slopes / (z[moving] - 1)
+        response /= z ** np.array([timing.lag for timing in self.timings])
+        if self.has_integrator:
+            endless = np.copysign(np.inf, self.slopes)
+            response[~moving] = np.where(self.slopes == 0, response[~moving], endless)
+        return response
+
+    @property
+    def steady_gains(self) -> Array:
+        return self.frequency_response(np.zeros(1))[0].real
+
+    @property
+    def slopes(self) -> Array:
+        """The lasting change of each output in a sample, for a unit of each input."""
+        return self.rows[:, self.n_stable :] @ self.gains[self.n_stable :]
+
+    def state_space(self) -> tuple[Array, Array, Array, Array]:
+        """A, B, C and D with the lags: after the states, a shift register of outputs to come."""
+        order, size, (n_outputs, n_inputs) = self.order, self.n_states, self.direct.shape
+        chain = np.zeros((size + n_outputs, size))
+        chain[order + n_outputs :, order:] = np.eye(size - order)
+        chain[:order, :order], chain[order : order + n_outputs, :order] = self.matrix, self.rows
+        inputs, markov = np.zeros((len(chain), n_inputs)), self.markov_parameters(self.lag + 1)
+        for column, (lag, _) in enumerate(self.timings):
+            # A quicker input puts the start of its response straight into the register.
+            lead = self.lag - lag
+            inputs[:order, column] = (
+                np.linalg.matrix_power(self.matrix, lead) @ self.gains[:, column]
+            )
+            inputs[order : order + (lead + 1) * n_outputs, column] = markov[
+                lead::-1, :, column
+            ].ravel()
+        return chain[:size], inputs[:size], chain[size:], inputs[size:]
+
+    def _run(self, rows: Array, inputs: Array, starts: Array, states: Array, output: Array) -> None:
+        system = self.matrix, rows.copy(), self.gains.T.copy()
+        state_space.simulate(*system, inputs, starts, states.copy(), output, np.zeros((0, 0)))
+
+
+def finite_array(name: str, values: object, shape: tuple[int, ...]) -> Array:
+    """A read-only copy, checked. An empty array may have any shape, since JSON keeps none."""
+    array = frozen(values)
+    if (array.shape != shape and (array.size or all(shape))) or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite numbers of shape {shape}.")
+    return array.reshape(shape)

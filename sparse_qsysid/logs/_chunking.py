@@ -1,0 +1,101 @@
+"""Rows on a grid, as chunks: which gaps become missing readings, and which end a chunk."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from .._support import Array
+from . import _table
+from ._report import LogReport
+from ._stamps import Stamps
+from ._timeline import Grid
+
+HOLD_ADVICE = (
+    "If each input keeps its value until it is next logged, give --hold (hold=True in Python)."
+)
+_SLOWER_ROWS = 5  # equal gaps in a row, which are a slower rate rather than lost rows
+_SHATTERED_SHARE, _SHATTERED_COUNT = 0.1, 10  # of rows that would begin a chunk
+
+
+class Run(NamedTuple):
+    """Rows under one unbroken clock."""
+
+    label: str
+    inputs: Array
+    readings: Array
+    times: Array  # in the unit of `stamps`
+    stamps: Stamps
+
+
+def cut_into_chunks(
+    runs: list[Run], grid: Grid, max_gap: int, hold: bool, report: LogReport
+) -> Iterator[tuple[Run, Array, Array, Array]]:
+    """Each chunk's run, times, inputs and readings."""
+    total = 0
+    for run, steps in zip(runs, grid.steps, strict=True):
+        run, steps = _one_row_a_sample(run, steps, report)
+        report.missing_readings += int(np.isnan(run.readings).sum())
+        if (steps == 1).all():
+            yield run, run.times, run.inputs, run.readings
+            continue
+        gap, slower = steps > 1, _at_a_slower_rate(steps)
+        steady = (run.inputs[1:] == run.inputs[:-1]).all(axis=1)
+        filled = gap & (hold | (steady & (slower | (steps <= max_gap + 1))))
+        breaks = np.flatnonzero(gap & ~filled) + 1
+        _check_breaks(len(breaks), int(np.sum(gap & slower & ~filled)), len(steps), report)
+        repeats = np.append(np.where(filled, steps, 1), 1)
+        total += repeats.sum()
+        if total > _table.MAX_ROWS:
+            raise ValueError(
+                f"At {grid.sample_time:g} s a sample, filling the gaps would pass the limit of "
+                f"{_table.MAX_ROWS:,} samples. Give a longer sample time or a lower max_gap, or "
+                "split the log at its longest pause."
+            )
+        report.gaps_filled += int(filled.sum())
+        report.samples_filled += int((steps[filled] - 1).sum())
+        report.gaps_split += len(breaks)
+        repeats = repeats.astype(int)
+        position = np.cumsum(repeats) - repeats
+        for start, stop in pairwise([0, *breaks, len(run.times)]):
+            rows = slice(start, stop)
+            logged = position[rows] - position[start]
+            readings = np.full((logged[-1] + 1, run.readings.shape[1]), np.nan)
+            readings[logged] = run.readings[rows]
+            times = np.interp(np.arange(len(readings)), logged, run.times[rows])
+            yield run, times, np.repeat(run.inputs[rows], repeats[rows], axis=0), readings
+
+
+def _one_row_a_sample(run: Run, steps: Array, report: LogReport) -> tuple[Run, Array]:
+    """Of rows that share a sample, the last; with an earlier one's reading if it has none."""
+    kept = np.append(steps > 0, True)
+    if kept.all():
+        return run, steps
+    report.repeated_stamps += int(np.sum(~kept))
+    readings = pd.DataFrame(run.readings).groupby(np.cumsum(kept) - kept).last().to_numpy()
+    return Run(run.label, run.inputs[kept], readings, run.times[kept], run.stamps), steps[steps > 0]
+
+
+def _at_a_slower_rate(steps: Array) -> Array:
+    alike = np.append(np.abs(np.diff(steps)) <= 0.1 * steps[1:], False) & (steps > 1)
+    stretches = ndimage.binary_opening(alike, np.ones(_SLOWER_ROWS - 1))
+    return stretches | np.append(False, stretches[:-1])
+
+
+def _check_breaks(count: int, at_slower_rate: int, n_rows: int, report: LogReport) -> None:
+    if (
+        count > max(_SHATTERED_SHARE * n_rows, _SHATTERED_COUNT)
+        or at_slower_rate > _SHATTERED_COUNT
+    ):
+        raise ValueError(
+            f"The log would fall apart into {count + 1} chunks, at gaps that are long or hide a "
+            f"change of input: it seems written on change, or at several rates. {HOLD_ADVICE} "
+            "For separate runs, give --run."
+        )
+    if at_slower_rate:
+        report.notes.append(f"an input changed between rows of a slower rate. {HOLD_ADVICE}")

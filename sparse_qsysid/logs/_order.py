@@ -1,0 +1,101 @@
+"""Stamps that run backward: which cause, and the rows in the order of time."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from .._support import Array
+from ._cells import Column
+from ._stamps import Stamps
+
+_SLIGHTLY = 2.5  # samples
+_HOUR = 3600.0
+
+
+def in_time_order(
+    column: Column, stamps: Stamps, rows: Array, events: Counter[str]
+) -> Iterator[tuple[Array, Array]]:
+    """For each stretch that one unbroken clock covers, its rows and their times, which never fall."""
+    times = stamps.values[rows].astype(float, copy=False)
+    steps = np.diff(times)
+    if np.count_nonzero(steps < 0) > 3 * np.count_nonzero(steps > 0) + 1:
+        rows, times, steps = rows[::-1].copy(), times[::-1].copy(), -steps[::-1]
+        events["run(s) written newest first were turned around"] += 1
+    some = steps[:: len(steps) // 10_000 + 1]
+    usual = float(np.median(some[some > 0])) if (some > 0).any() else 0.0
+    if stamps.local:
+        _check_daylight_saving(column, stamps, rows, times, usual)
+    start = 0
+    for after in np.flatnonzero(steps < 0) + 1:
+        before = after - 1
+        fall = times[before] - times[after]
+        if fall <= 0:
+            continue
+        period = next(
+            (
+                x
+                for x in stamps.periods
+                if 0 <= x - fall < max(20 * usual, x / 24 * (x % _HOUR == 0))
+            ),
+            None,
+        )
+        if period is not None and stamps.values[rows[before]] <= period * (1 + 1 / 12):
+            times[after:] += period
+            events["time(s) the clock passed its end and began again at zero"] += 1
+        elif fall <= _SLIGHTLY * usual and _mend(times, rows, after, usual):
+            events["stamp(s) slightly out of order were put in their place"] += 1
+        elif fall <= _SLIGHTLY * usual or _is_restart(stamps, times[start:], after - start):
+            events["time(s) the clock restarted or was set back, which began a new chunk"] += 1
+            yield rows[start:after], times[start:after]
+            start = after
+        else:
+            raise ValueError(
+                f"{column.place(rows[after])}: time runs backward, to {column.cells.iloc[rows[after]]} "
+                f"from {column.cells.iloc[rows[before]]} at {column.place(rows[before])}. Correct the "
+                "wrong stamp, sort the rows, or mark separate runs with --run (run= in Python)."
+            )
+    yield rows[start:], times[start:]
+
+
+def _mend(times: Array, rows: Array, after: int, usual: float) -> bool:
+    """Swap two rows that were written in the wrong order, or move one stamp to the only free place."""
+    near = times[max(after - 2, 0) : after + 2]
+    if (np.diff(np.sort(near)) > usual / 2).all() and (np.sort(near) != near).sum() == 2:
+        pair = [after - 1, after]
+        times[pair], rows[pair] = times[pair[::-1]], rows[pair[::-1]]
+        return True
+    for wrong in after, after - 1:
+        if (
+            0 < wrong < len(times) - 1
+            and abs((times[wrong + 1] - times[wrong - 1]) / usual - 2) < 0.5
+        ):
+            times[wrong] = (times[wrong - 1] + times[wrong + 1]) / 2
+            return True
+    return False
+
+
+def _is_restart(stamps: Stamps, times: Array, after: int) -> bool:
+    """A counter that falls far and stays down. One wrong stamp, too high or too low, does not."""
+    stays = after > 1 and times[min(after + 1, len(times) - 1)] < times[after - 2]
+    return bool(stamps.counter and stays and times[after] <= max(times[after - 1] / 2, times[0]))
+
+
+def _check_daylight_saving(
+    column: Column, stamps: Stamps, rows: Array, times: Array, usual: float
+) -> None:
+    """Clocks change by an hour, early on a Sunday in spring or autumn."""
+    assert stamps.origin is not None
+    if not 0 < usual <= _HOUR:
+        return
+    for before in np.flatnonzero(np.abs(np.abs(np.diff(times) - usual) - _HOUR) < usual / 2):
+        moment = stamps.origin + pd.Timedelta(seconds=times[before])
+        if moment.dayofweek == 6 and moment.hour < 4 and moment.month in (3, 4, 9, 10, 11):
+            raise ValueError(
+                f"{column.place(rows[before + 1])}: the clock jumps by an hour after {moment}, as "
+                "for daylight saving. Name its zone with --timezone (timezone= in Python), such as "
+                '"Europe/Berlin"; or "UTC" if it has no summer time.'
+            )

@@ -1,0 +1,16 @@
+"""Plots in scikit-learn's Display style: ``from_estimator`` computes, and ``plot`` draws."""
+
+from ._outputs import OutputDisplay
+from ._poles import PoleDisplay
+from ._residuals import ResidualDisplay
+from ._response import ResponseDisplay
+from ._tuning import ConvergenceDisplay, EpsilonDisplay
+
+__all__ = [
+    "ConvergenceDisplay",
+    "EpsilonDisplay",
+    "OutputDisplay",
+    "PoleDisplay",
+    "ResidualDisplay",
+    "ResponseDisplay",
+]

@@ -1,0 +1,175 @@
+"""The model's output against the readings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from .._prediction import evidence_for, model_readings, plant_fit
+from .._support import Array
+from ..chunks import Chunks
+from ..estimator import final_step, read_inputs
+from ..model import LinearModel, parts_of
+from ._base import Display, legend, pick, plain
+
+_MAX_DRAWN = 20_000  # cells and marks; a page shows no more
+_Kind = TypeVar("_Kind", bound="OutputDisplay")
+
+
+class OutputDisplay(Display):
+    """The model's output against the cells of the readings, with the chunks side by side.
+
+    Parameters
+    ----------
+    outputs, lower, upper : lists of arrays
+        For each chunk, the output and the bounds of each reading's cell. A missing reading has
+        two infinite bounds.
+    outliers : list of boolean arrays, optional
+        The readings to mark.
+    sample_time : float, optional
+        Seconds between samples.
+    name : str, default="output"
+        The label of the vertical axis, shown as plain text.
+    plant : list of arrays, optional
+        The plant alone, where `outputs` also hold a disturbance.
+    """
+
+    def __init__(
+        self,
+        outputs: Sequence[Array],
+        lower: Sequence[Array],
+        upper: Sequence[Array],
+        *,
+        outliers: Sequence[Array] | None = None,
+        sample_time: float | None = None,
+        name: str = "output",
+        plant: Sequence[Array] | None = None,
+    ) -> None:
+        self.outputs, self.lower, self.upper, self.outliers = outputs, lower, upper, outliers
+        self.sample_time, self.name, self.plant = sample_time, name, plant
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, y: Any, *, output: int | str = 0, ax: Any = None
+    ) -> Self:
+        """Plot ``predict(X, readings=y)``, marking readings farther than `epsilon_` from it.
+
+        `output` is the number or the name of the one to show.
+        """
+        fitted, X = final_step(estimator, X)
+        model, chunks = fitted.model_, read_inputs(fitted, X)
+        return output_displays(cls, model, chunks, y)[
+            pick("output", output, model.output_names, model.n_outputs)
+        ].plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on `ax`, or on a new figure."""
+        ax = self._axes(ax, (10, 4))
+        output, lower, upper = map(np.concatenate, (self.outputs, self.lower, self.upper))
+        step = self.sample_time or 1.0
+        time = step * np.arange(len(output))
+        missing = np.isinf(lower) & np.isinf(upper)
+        wild = np.zeros(len(time), bool) if self.outliers is None else np.concatenate(self.outliers)
+        plant = output if self.plant is None else np.concatenate(self.plant)
+        finite = np.concatenate(
+            [x[np.isfinite(x)] for x in (output, plant, lower[~wild], upper[~wild])]
+        )
+        margin = 0.08 * (np.ptp(finite) or 1)
+        bottom, top = finite.min() - margin, finite.max() + margin
+        low, high = np.clip(lower, bottom, top), np.clip(upper, bottom, top)
+        marks = np.clip((low + high) / 2, bottom + margin / 3, top - margin / 3)[wild]
+        low[missing | wild] = high[missing | wild] = np.nan
+        stride = -(-len(time) // _MAX_DRAWN)
+        if (
+            np.median(np.nan_to_num((upper - lower)[~missing], posinf=top - bottom))
+            > (top - bottom) / 60
+        ):
+            edges = (time[::stride, None] + [-step * stride / 2, step * stride / 2]).ravel()
+            cells = np.repeat(low[::stride], 2), np.repeat(high[::stride], 2)
+            ax.fill_between(
+                edges, *cells, color="C0", alpha=0.35, linewidth=0, label="cell of the reading"
+            )
+        else:  # too thin to see as cells
+            middle = np.where(
+                np.isinf(lower), high, np.where(np.isinf(upper), low, (low + high) / 2)
+            )
+            ax.plot(
+                time[::stride],
+                middle[::stride],
+                ".",
+                color="C0",
+                alpha=0.5,
+                markersize=4,
+                label="reading",
+            )
+        starts = np.cumsum([len(chunk) for chunk in self.outputs])[:-1]
+        broken = np.insert(time, starts, np.nan)
+        ax.plot(
+            broken,
+            np.insert(output, starts, np.nan),
+            color="black",
+            linewidth=1,
+            label="model output",
+        )
+        if self.plant is not None:
+            ax.plot(
+                broken,
+                np.insert(plant, starts, np.nan),
+                color="C2",
+                linewidth=1,
+                label="plant alone",
+            )
+        if missing.any():
+            gaps = time[missing][::stride], output[missing][::stride]
+            size = 3.5 if missing.sum() < 100 else 1.5
+            ax.plot(*gaps, "o", color="C1", markersize=size, label="gap, filled")
+        if wild.any():
+            ax.plot(time[wild], marks, "x", color="C3", label="outlier")
+        if len(starts) <= 100:
+            ax.vlines(step * (starts - 0.5), bottom, top, color="0.5", linewidth=0.7, linestyle=":")
+        label = "time [s]" if self.sample_time else "sample"
+        label += ", chunks side by side" if len(starts) else ""
+        ax.set(xlabel=label, xlim=(-step / 2, time[-1] + step / 2), ylim=(bottom, top))
+        ax.set_ylabel(plain(self.name), usetex=False)
+        legend(ax)
+        return self
+
+
+def output_displays(kind: type[_Kind], model: LinearModel, chunks: Chunks, y: Any) -> list[_Kind]:
+    """One for each output, not yet drawn."""
+    evidence, smoother = (
+        evidence_for(model, chunks, model_readings(model, chunks, "y", y)),
+        parts_of(model).smoother,
+    )
+    data = evidence.records
+    found = smoother(data, evidence.suspects, agree=True)
+    rounding = 1e-9 * np.abs(found.output).max(axis=1, keepdims=True, initial=0)
+    wild = (
+        data.distance(found.output) > np.array(smoother.epsilons)[:, None] * (1 + 1e-6) + rounding
+    )
+    plant, displays = plant_fit(model, evidence, wild)[0], []
+    for j, noise in enumerate(smoother.noises):
+        fills = np.nan, -np.inf, np.inf, False, np.nan
+        arrays = zip((found.output, data.lower, data.upper, wild, plant), fills, strict=True)
+        output, lower, upper, marks, alone = (
+            chunks.from_runs(x[j : j + 1], fill) for x, fill in arrays
+        )
+        name = (
+            model.output_names[j]
+            if model.output_names
+            else "output" + f" {j}" * (model.n_outputs > 1)
+        )
+        displays.append(
+            kind(
+                output,
+                lower,
+                upper,
+                outliers=marks,
+                sample_time=model.sample_time,
+                name=name,
+                plant=alone if noise.order else None,
+            )
+        )
+    return displays

@@ -1,0 +1,223 @@
+"""Checks of a fitted model against data: residual tests, and a proof that no lower order agrees."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ._description import is_undetermined
+from ._prediction import Evidence, evidence_for, model_readings, plant_fit
+from ._support import printable
+from .estimator import final_step, list_values, read_inputs
+from .identification import order_proof
+from .identification.records import Records
+from .identification.residuals import CorrelationTest, correlation_test, innovations
+from .identification.scaling import Scaling
+from .identification.selection.diagnosis import Names
+from .identification.selection.feedback import find_feedback
+from .identification.settings import trimmed_counts
+from .model import LinearModel, parts_of
+
+__all__ = ["CorrelationTest", "OutputChecks", "ValidationReport", "order_lower_bound", "validate"]
+
+_LAGS, _MAX_LAGS = 25, 400
+
+
+@dataclass(frozen=True)
+class OutputChecks:
+    """The tests of one output.
+
+    Attributes
+    ----------
+    name : str
+    fit_percent : float or None
+        Of the plant alone, from its best initial states; None for constant readings.
+    autocorrelation : CorrelationTest
+    input_correlations : list of CorrelationTest
+    """
+
+    name: str
+    fit_percent: float | None
+    autocorrelation: CorrelationTest
+    input_correlations: list[CorrelationTest]
+
+
+@dataclass(frozen=True)
+class ValidationReport:
+    """What `validate` found. It prints as a few lines, each with its verdict.
+
+    Attributes
+    ----------
+    outputs : list of OutputChecks
+    feedback : bool
+        Whether a controller seems to have made an input from the readings.
+    doubts : list of str
+        Each thing that speaks against the model, with what to do about it.
+    """
+
+    outputs: list[OutputChecks]
+    feedback: bool
+    doubts: list[str]
+
+    @property
+    def passed(self) -> bool:
+        return not self.doubts
+
+    def __str__(self) -> str:
+        lines = []
+        for output in self.outputs:
+            percent = output.fit_percent
+            fit = "undefined for constant readings" if percent is None else f"{percent:.1f}%"
+            lines += [f"{output.name}: fit of the plant alone {fit}"]
+            lines += [f"  residuals against their past: {output.autocorrelation}"]
+            lines += [f"  residuals against {x.name}: {x}" for x in output.input_correlations]
+        lines += ["Feedback was found, so only past inputs count."] * self.feedback
+        return "\n".join(
+            lines + (self.doubts or ["Verdict: nothing in these data speaks against the model."])
+        )
+
+    __repr__ = __str__
+
+
+def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
+    """Test a model on data, best on some that it was not fitted to.
+
+    If the model is right, what it cannot predict of a reading is unrelated to earlier readings
+    and to the inputs.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, or a Pipeline or search that ends in one
+    X, y
+        As for `fit`.
+    """
+    model, evidence = _evidence(estimator, X, y)
+    smoother, data = parts_of(model).smoother, evidence.records
+    found = smoother(data, evidence.suspects, agree=True)
+    wild = found.wild
+    if any(smoother.outlier_fractions):
+        wild = wild | (
+            data.distance(found.output) > np.array(smoother.epsilons)[:, None] * (1 + 1e-6)
+        )
+    names = Names.of(model.input_names, model.output_names, model.n_inputs, model.n_outputs)
+    labels = [name if model.input_names else f"input {name}" for name in names.inputs]
+    # The first outputs of a chunk came from inputs that were not logged.
+    clean = data.without(wild | (data.times < smoother.system.lag))
+    feedback = clean.counts.all() and bool(find_feedback(_scaled(clean)))
+    radii = np.abs(model.poles)
+    memory = max(model.delays) - 2 / np.log(radii[radii < 1].max(initial=0.5))
+    last = int(
+        min(max(_LAGS, memory), max(_MAX_LAGS, max(model.delays) + _LAGS), data.longest // 4)
+    )
+    percents, checks = plant_fit(model, evidence, wild)[1], []
+    for j, noise in enumerate(smoother.noises):
+        plant = found.plant[j : j + 1]
+        if noise.order:  # the disturbance's level in each chunk is not part of its surprises
+            levels = [
+                np.full(len(x), x.mean()) for x in data.split(found.output[j] - plant[0]) if len(x)
+            ]
+            plant = plant + np.concatenate(levels)
+        residuals = innovations(clean.one_output(j), plant, noise)
+        own = correlation_test(
+            "their past", residuals, residuals, data, np.arange(1, min(last, _LAGS) + 1), white=True
+        )
+        lags, centred = np.arange(int(feedback), last + 1), data.inputs - data.inputs.mean(axis=0)
+        others = [
+            correlation_test(label, residuals, column, data, lags, white=own.passed)
+            for label, column in zip(labels, centred.T, strict=True)
+        ]
+        checks.append(OutputChecks(names.outputs[j], percents[j], own, others))
+    doubts = [
+        x for j, output in enumerate(checks) for x in _doubts(output, evidence.readings[j, wild[j]])
+    ]
+    if parts_of(model).posterior is not None:
+        gains = model.summary().iloc[: model.n_inputs * model.n_outputs]
+        unknown = [printable(name) for name, *row in gains.itertuples() if is_undetermined(*row)]
+        if unknown:
+            doubts.append(
+                f"Not determined: {'; '.join(unknown)}. Hold the inputs for longer, or move them further."
+            )
+    return ValidationReport(checks, bool(feedback), doubts)
+
+
+def order_lower_bound(estimator: Any, X: Any, y: Any) -> int:
+    """An order below which no model agrees with the readings, within the estimator's `epsilon_`.
+
+    If it equals `order_`, that order is proven least. It allows for the estimator's intercept,
+    delays and outliers. With several outputs it is the highest bound of any one. To limit the
+    cost, it stops at 9 and uses at most 600 rows in each of up to 511 linear programs, for each
+    output and each outlier allowed.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, or a Pipeline or search that ends in one
+        Its model must have no disturbance, since `epsilon_` does not bound that.
+    X, y
+        As for `fit`.
+    """
+    model, evidence = _evidence(estimator, X, y)
+    if model.disturbance is not None:
+        raise ValueError(
+            "order_lower_bound needs a model without a disturbance, since epsilon_ does not bound "
+            "that. Fit with a number for epsilon, or with disturbance=0."
+        )
+    smoother, data = parts_of(model).smoother, evidence.records
+    found, epsilon = (
+        smoother(data, evidence.suspects, agree=True),
+        np.array(smoother.epsilons)[:, None],
+    )
+    n_trimmed = trimmed_counts([share or 0.0 for share in smoother.outlier_fractions], data)
+    data = data.without(found.wild)  # those that were found are known, and need no allowance
+    if not data.counts.any():
+        return 0
+    scaling = Scaling.of(
+        replace(data, intercept=bool(np.any(model.intercept))), [1.0] * model.n_outputs
+    )
+    widened = scaling.apply(replace(data, lower=data.lower - epsilon, upper=data.upper + epsilon))
+    rounding = 1e-8 + 1e-13 * np.abs(scaling.output_offset / scaling.output_unit)
+    widened = replace(widened, lower=widened.lower - rounding, upper=widened.upper + rounding)
+    widened = replace(
+        widened, intercept=bool(np.any(model.intercept)), integrator=model.input_offset is not None
+    )
+    # A model that agrees needs no disproof. Otherwise the bound may lie above its order.
+    agrees = (data.distance(found.output) > epsilon * (1 + 1e-9)).sum(axis=1) <= n_trimmed
+    top, bound = min(model.order if agrees.all() else np.inf, order_proof.MAX_ORDER + 1), 0
+    for j, count in enumerate(n_trimmed.tolist()):
+        single, timings = widened.one_output(j), smoother.system.timings
+        while bound < top and order_proof.is_impossible(single, bound, timings, count):
+            bound += 1
+    return bound
+
+
+def _evidence(estimator: Any, X: Any, y: Any) -> tuple[LinearModel, Evidence]:
+    fitted, X = final_step(estimator, X)
+    model, chunks = fitted.model_, read_inputs(fitted, X)
+    readings = model_readings(model, chunks, "y", y)
+    if np.isnan(readings).all(axis=1).any():
+        raise ValueError("y has no readings of an output to check the model on. Pass some.")
+    return model, evidence_for(model, chunks, readings)
+
+
+def _scaled(data: Records) -> Records:
+    data = replace(data, intercept=True)
+    return Scaling.of(data, [1.0] * data.n_outputs).apply(data)
+
+
+def _doubts(output: OutputChecks, wild: Any) -> Iterator[str]:
+    if output.fit_percent is not None and output.fit_percent < 0:
+        yield f"The plant alone fits {output.name} worse than its mean. Look for a missing input."
+    if failed := [test.name for test in output.input_correlations if not test.passed]:
+        yield (
+            f"The residuals of {output.name} follow {', '.join(failed)}, so the plant is not fully "
+            "captured: it may be nonlinear, have changed, or need a higher order or another delay."
+        )
+    if not output.autocorrelation.passed:
+        yield (
+            f"The residuals of {output.name} are not white, so the disturbance is not fully "
+            "captured and the bands may be too narrow. Try another order for disturbance."
+        )
+    if len(wild):
+        yield f"{len(wild)} wild reading(s) of {output.name} were left out: {list_values(wild)}."
