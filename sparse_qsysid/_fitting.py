@@ -24,7 +24,7 @@ from .identification.selection.diagnosis import Doubt, Names, diagnose, worse_th
 from .identification.selection.search import identify
 from .identification.selection.solution import Solution
 from .identification.settings import Settings, trimmed_counts
-from .model import LinearModel, parts_of, with_parts
+from .model import LinearModel, parts_of, undetermined_gains, with_parts
 from .quantizer import Quantizer, finest_spacing, may_saturate, with_saturation
 
 _ROUNDING = 1e-9  # of the output's size: what "within epsilon" forgives
@@ -87,7 +87,9 @@ def fit_model(
             model, smoother=smoother, n_outliers=tuple(outliers.sum(axis=1).tolist())
         )
         if not doubts and model.disturbance is not None:  # else the fit is the best there is
-            doubts += worse_than_the_mean(plant_fit(model, evidence, outliers)[1], feedback, names)
+            poor = [*worse_than_the_mean(plant_fit(model, evidence, outliers)[1], names)]
+            # A controller that cancels a disturbance leaves this too, and the plant may be known.
+            doubts += poor if poor and (not feedback or undetermined_gains(model)) else []
         system = smoother.system
         states = system.realization_states(system.deviations(evidence.records), *found[:2])
     messages = [doubt.message for doubt in doubts]

@@ -9,6 +9,7 @@ from sklearn.utils import check_random_state
 
 from ._progress import Progress
 from ._support import check_number
+from .identification.kernels.state_space import MAX_LAGS
 from .identification.records import Timing
 from .identification.settings import Settings
 from .poles import PoleRegion
@@ -17,7 +18,6 @@ from .quantizer import Quantizer
 SOLVERS = ("newton", "ecos", "clarabel")
 # A pass costs the square of the inputs, and the search makes passes for each input and output.
 MAX_INPUTS, MAX_OUTPUTS, MAX_CHANNELS = 50, 20, 200
-_MAX_DISTURBANCE = 8
 
 
 def check_counts(n_inputs: int, n_outputs: int) -> None:
@@ -60,7 +60,7 @@ def resolve(
         for samples in delay:
             check_number("delay", samples, "[0, 1e8]", whole=True)
     if disturbance is not None:
-        check_number("disturbance", disturbance, f"[0, {_MAX_DISTURBANCE}]", whole=True)
+        check_number("disturbance", disturbance, f"[0, {MAX_LAGS}]", whole=True)
     if share is not None:
         check_number("outlier_fraction", share, "[0, 0.5)")
     settings = Settings(

@@ -13,6 +13,7 @@ from .identification.estimation.covariance import Gaussian
 from .identification.estimation.dynamics import Dynamics
 from .identification.estimation.noise import Noise
 from .identification.estimation.states import StatePrior
+from .identification.kernels.state_space import MAX_LAGS
 from .identification.posterior import Posterior
 from .identification.reconstruction import Smoother
 from .identification.records import Timing
@@ -79,6 +80,7 @@ def from_plain(content: dict[str, Any]) -> Parts:
         check_number("noise_std", output["noise_std"], "(0, inf)")
         check_number("drive_std", output["drive_std"], "[0, inf)")
         check_number("outlier_fraction", output["outlier_fraction"] or 0, "[0, 0.5)")
+        check_number("the order of a disturbance", len(output["reflections"]), f"[0, {MAX_LAGS}]")
         for reflection in output["reflections"]:
             check_number("reflections", reflection, "(-1, 1)")
     prior = StatePrior(

@@ -413,6 +413,16 @@ def with_parts(model: LinearModel, **changes: Any) -> LinearModel:
     return replace(model, _parts=replace(model._parts, **changes))
 
 
+def undetermined_gains(model: LinearModel) -> list[str]:
+    """The names of those that print as not determined."""
+    if model._parts.posterior is None:
+        return []
+    gains = model.summary().iloc[: model.n_inputs * model.n_outputs]
+    return [
+        printable(name) for name, *row in gains.itertuples() if _description.is_undetermined(*row)
+    ]
+
+
 def _from_versioned(version: int, content: dict[str, Any]) -> LinearModel:
     """Pickles name this function."""
     _model_file.check_version(version, "This model")

@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._description import is_undetermined
 from ._prediction import Evidence, evidence_for, model_readings, plant_fit
-from ._support import printable
 from .estimator import final_step, list_values, read_inputs
 from .identification import order_proof
 from .identification.records import Records
@@ -19,7 +17,7 @@ from .identification.scaling import Scaling
 from .identification.selection.diagnosis import Names
 from .identification.selection.feedback import find_feedback
 from .identification.settings import trimmed_counts
-from .model import LinearModel, parts_of
+from .model import LinearModel, parts_of, undetermined_gains
 
 __all__ = ["CorrelationTest", "OutputChecks", "ValidationReport", "order_lower_bound", "validate"]
 
@@ -133,13 +131,10 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
     doubts = [
         x for j, output in enumerate(checks) for x in _doubts(output, evidence.readings[j, wild[j]])
     ]
-    if parts_of(model).posterior is not None:
-        gains = model.summary().iloc[: model.n_inputs * model.n_outputs]
-        unknown = [printable(name) for name, *row in gains.itertuples() if is_undetermined(*row)]
-        if unknown:
-            doubts.append(
-                f"Not determined: {'; '.join(unknown)}. Hold the inputs for longer, or move them further."
-            )
+    if unknown := undetermined_gains(model):
+        doubts.append(
+            f"Not determined: {'; '.join(unknown)}. Hold the inputs for longer, or move them further."
+        )
     return ValidationReport(checks, bool(feedback), doubts)
 
 

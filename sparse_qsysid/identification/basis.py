@@ -7,13 +7,19 @@ up. A model's forced and free responses are both combinations of these filters.
 
 from __future__ import annotations
 
-import math
+from functools import cache
 
 import numpy as np
 
 from .._support import Array
 from ..poles import order_of
-from .kernels import state_space
+from .kernels import matrices, state_space
+
+
+@cache
+def identity(size: int) -> Array:
+    """Shared, so never to be written to."""
+    return np.eye(size)
 
 
 def realize(modes: Array) -> tuple[Array, Array]:
@@ -23,20 +29,8 @@ def realize(modes: Array) -> tuple[Array, Array]:
     is the energy of the free response that it starts.
     """
     order = order_of(modes)
-    chain, row = np.eye(order + 1), 0
-    for pole in modes.tolist():
-        if pole.imag:
-            # The reflection coefficients k of the pair, and c = sqrt(1 - k**2) of each.
-            k2 = pole.real**2 + pole.imag**2
-            k1, c1 = -2 * pole.real / (1 + k2), abs(1 - pole) * abs(1 + pole) / (1 + k2)
-            c2 = math.sqrt(1 - k2 * k2)
-            section = [[c2, -k1 * k2, -k2 * c1], [0, c1, -k1], [k2, c2 * k1, c2 * c1]]
-        else:
-            gain = math.sqrt(1 - pole.real**2)
-            section = [[gain, pole.real], [-pole.real, gain]]
-        rows = slice(row, row + len(section))
-        chain[rows] = np.dot(section, chain[rows])
-        row += len(section) - 1
+    chain = identity(order + 1).copy()
+    matrices.chain_sections(np.array(modes, dtype=complex).view(float).reshape(-1, 2), chain)
     return chain[:order, 1:].T.copy(), chain[:order, 0].copy()
 
 
@@ -45,7 +39,7 @@ def stein(left: Array, term: Array, right: Array) -> Array:
     solution = np.array(term, order="C")
     if solution.size:
         stack = solution.reshape(-1, *solution.shape[-2:])
-        state_space.sum_stein_series(left.copy(), stack, right.copy())
+        matrices.sum_stein_series(left.copy(), stack, right.copy())
     return solution
 
 

@@ -35,7 +35,7 @@ class Timing(NamedTuple):
 class Records:
     """Chunks laid end to end. A missing reading's cell is the whole line.
 
-    The last three fields say which terms a model of these data has, beside its poles.
+    The last five fields say which terms a model of these data has, beside its poles.
     """
 
     inputs: Array  # (samples, inputs)
@@ -45,6 +45,8 @@ class Records:
     timings: tuple[Timing, ...] = ()  # as given to `aligned`
     intercept: bool = False
     integrator: bool = False
+    at_rest: bool = False  # every chunk starts in the zero state, after inputs like its first
+    all_pole: bool = False  # no zeros, as for lags in series; for one input and one output
 
     @classmethod
     def join(cls, inputs: Sequence[Array], lower: Array, upper: Array) -> Records:
@@ -186,7 +188,7 @@ class Records:
         inputs from before it. With fewer, the chunk's first input stands in for those.
         """
         lags = np.array([timing.lag for timing in timings])
-        skip = int(lags.max()) if skip is None else skip
+        skip = int(lags.max()) * (not self.at_rest) if skip is None else skip
         moved = replace(self, timings=tuple(timings))
         if lags.any():
             inputs = self.inputs.copy()

@@ -16,7 +16,7 @@ from .system import System
 
 INPUT_RMS, OUTPUT_RMS = 2.9, 1.8
 _TYPICAL = 9.0  # squared deviations, for each state, within which the prior holds every chunk
-_RESTING = 5  # equal inputs at the start of every chunk, which suggest that the plant was at rest
+RESTING = 5  # equal inputs at the start of every chunk, which suggest that the plant was at rest
 _LEVEL_SPREAD = 100.0  # an integrator may start far beyond where it was seen
 _MOMENT_SAMPLE = 200_000
 
@@ -88,8 +88,8 @@ class Scaling:
 
         Also the largest deviation of a scaled state.
         """
-        data, zero = data.sample(_MOMENT_SAMPLE, _MOMENT_SAMPLE), np.zeros(fit.states.shape[1:])
-        covariance = fit.state_moments(data, np.tile(zero, (data.n_chunks, 1))) / data.n_samples
+        data = data.sample(_MOMENT_SAMPLE, _MOMENT_SAMPLE)
+        covariance = fit.forced_moments(data) / data.n_samples
         covariance += fit.states.T @ fit.states / len(fit.states)
         if system.has_integrator:
             covariance[-1, -1] = _LEVEL_SPREAD**2 * (covariance[-1, -1] + 1)
@@ -125,7 +125,7 @@ def _operating_point(data: Records) -> Array:
     That is where every chunk rests at first, if they do. Otherwise an input that visits zero may
     start from rest there, and one that does not has its mean.
     """
-    heads = data.inputs[(data.starts[:-1, None] + np.arange(_RESTING)).clip(0, data.n_samples - 1)]
+    heads = data.inputs[(data.starts[:-1, None] + np.arange(RESTING)).clip(0, data.n_samples - 1)]
     resting = np.ptp(heads, axis=(0, 1)) == 0
     offset = (data.inputs.min(axis=0) > 0) | (data.inputs.max(axis=0) < 0)
     return np.where(resting, data.inputs[0], data.inputs.mean(axis=0) * offset)

@@ -187,7 +187,7 @@ class System:
 
     def _run(self, rows: Array, inputs: Array, starts: Array, states: Array, output: Array) -> None:
         system = self.matrix, rows.copy(), self.gains.T.copy()
-        state_space.simulate(*system, inputs, starts, states.copy(), output, np.zeros((0, 0)))
+        state_space.simulate(*system, inputs, starts, states.copy(), output)
 
 
 def finite_array(name: str, values: object, shape: tuple[int, ...]) -> Array:

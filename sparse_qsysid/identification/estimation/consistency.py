@@ -71,7 +71,7 @@ def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> F
     data, margin = objective.data, _WIDE_MARGIN
     thinnest = 2 * tolerance.least_margin(data)
     while margin > thinnest and not tolerance.met(data, fit):
-        violations = np.abs(objective.loss(fit.output, data).gradient) * tolerance.unit * margin**2
+        violations = np.abs(objective.terms(fit).gradient) * tolerance.unit * margin**2
         possible = margin - np.vdot(violations, violations) / violations.sum()
         if possible < -0.1 * margin:
             break

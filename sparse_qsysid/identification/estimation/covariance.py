@@ -36,7 +36,7 @@ class Gaussian:
     def around(cls, objective: Objective, fit: Fit) -> Gaussian:
         """From the information in the data, with the states and the noise integrated out."""
         data, ridges, dynamics = objective.data, objective.ridges(fit), fit.dynamics
-        problem = objective.quadratic(fit.output, 1e-9)
+        problem = objective.quadratic(fit, 1e-9)
         hessian = joint_equations(fit, data, problem, ridges.states).gram[:-1, :-1]
         n_linear = fit.gains.size + fit.static.size
         size = n_linear + dynamics.n_coordinates
@@ -47,6 +47,9 @@ class Gaussian:
         values, vectors = np.linalg.eigh((hessian + np.diag(prior)) * scale * scale[:, None])
         least = (vectors**2).T @ (prior * scale**2)  # where rounding has swamped the prior
         wide = (scale[:, None] * vectors / np.sqrt(np.maximum(values, least)))[:size]
+        if data.all_pole:  # the rest of the gains is not free, but follows the poles
+            following = (dynamics.tangents.in_span @ fit.gains[0]).T @ wide[n_linear:]
+            wide[: fit.order] = following + dynamics.without_zeros @ (wide[: fit.order] - following)
         root = np.linalg.qr(wide.T, mode="r").T if size else np.zeros((0, 0))
         return cls(dynamics, fit.gains, fit.static, data.timings, root)
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from ..._support import Array
-from ...poles import PoleRegion, confine, order_of
-from ..basis import realize, stein
+from ...poles import PoleRegion, confine, order_of, with_conjugates
+from ..basis import identity, realize, stein
 from .factors import Factors
 
 # The output for a unit state of an integrator. Like a mode with a time constant of 800 samples,
@@ -75,19 +75,32 @@ class Dynamics:
     @cached_property
     def tangents(self) -> Tangents:
         (matrix, rows), size = self.stable, self.n_stable
-        injections = np.zeros((size, self.order))
-        if size:
-            injections[:, :size] = self._own(self.factors.injection_slopes(*self.basis))
+        injections = (
+            self._own(self.factors.injection_slopes(*self.basis)) if size else np.zeros((0, 0))
+        )
         # Projecting the changed free responses on the old ones is a Stein equation.
-        terms = (injections[:, :size] @ matrix)[:, :, None] * self.probe[:size]
+        terms = injections.dot(matrix)[:, :, None] * self.probe[:size]
         if self.mixing is not None:
             by_row = rows[:, None, :, None] * np.eye(self.order, size)[:, None]
             terms = np.concatenate([terms, by_row.reshape(self.rows.size, size, size)])
-        in_span = np.zeros((len(terms), self.order, self.order))
-        in_span[:, :size, :size] = stein(matrix.T, terms, matrix)
-        if self.mixing is not None and self.level is not None:
-            in_span[size + size :: self.order, -1, -1] = self.level / INTEGRATOR_SCALE
+        in_span = stein(matrix.T, terms, matrix)
+        if self.level is not None:
+            injections, in_span = (
+                np.pad(injections, [(0, 0), (0, 1)]),
+                np.pad(in_span, [(0, 0), (0, 1), (0, 1)]),
+            )
+            if self.mixing is not None:
+                in_span[size + size :: self.order, -1, -1] = self.level / INTEGRATOR_SCALE
         return Tangents(injections, in_span)
+
+    @cached_property
+    def without_zeros(self) -> Array:
+        """The projection of B on the one direction that gives a constant numerator."""
+        denominator = np.zeros(self.matrix.shape)
+        for coefficient in np.poly(with_conjugates(self.modes)).real[::-1]:
+            denominator = denominator @ self.matrix.T + coefficient * identity(self.order)
+        direction = np.linalg.solve(denominator, self.probe)
+        return np.outer(direction, direction) / (direction @ direction)
 
     def moved(self, step: Array, region: PoleRegion) -> Dynamics:
         size = self.n_stable

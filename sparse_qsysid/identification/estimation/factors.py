@@ -17,6 +17,7 @@ import math
 import numpy as np
 
 from ..._support import Array
+from ..basis import identity
 
 _LIMIT = 1 - 1e-15
 
@@ -53,19 +54,18 @@ class Factors:
 
     def injection_slopes(self, matrix: Array, row: Array) -> Array:
         """The derivative of k by each coordinate, as rows: -da(z) / a(z) in the basis."""
-        slopes, denominators = [], []
+        rows = []  # the denominator of each, and then its numerator
         for k in self._reflections:
+            denominator, slope = _polynomial(k), k[0] ** 2 - 1
             if len(k) == 1:
-                slopes.append([k[0] ** 2 - 1, 0])
+                rows.append([*denominator, slope, 0])
             else:
-                slopes += [
-                    [(k[0] ** 2 - 1) * (1 + k[1]), 0],
-                    [(k[1] ** 2 - 1) * k[0], k[1] ** 2 - 1],
-                ]
-            denominators += [_polynomial(k)] * len(k)
-        order = len(row)
-        bottoms = np.dot(denominators, _powers(matrix)).reshape(order, order, order)
-        return np.linalg.solve(bottoms, np.dot(slopes, [row, row @ matrix])[..., None])[..., 0]
+                other = k[1] ** 2 - 1
+                rows += [[*denominator, slope * (1 + k[1]), 0], [*denominator, other * k[0], other]]
+        order, table, powers = len(row), np.array(rows), _powers(matrix)
+        bottoms = table[:, :3].dot(powers).reshape(order, order, order)
+        tops = table[:, 3:4] * row + table[:, 4:] * row.dot(matrix)
+        return np.linalg.solve(bottoms, tops[..., None])[..., 0]
 
     def injection(self, matrix: Array, row: Array, step: Array) -> Array:
         """The k that moves the poles exactly as `moved` does: 1 - new a(z) / a(z) in the basis."""
@@ -89,7 +89,7 @@ def rim_penalty(modes: Array) -> float:
 
 def _powers(matrix: Array) -> Array:
     """Within the span of the basis, a filter f(1/z) acts on coefficients as the matrix f(A')."""
-    return np.array([np.eye(len(matrix)), matrix.T, (matrix @ matrix).T]).reshape(3, -1)
+    return np.array([identity(len(matrix)), matrix.T, matrix.dot(matrix).T]).reshape(3, -1)
 
 
 def _polynomial(k: list[float]) -> list[float]:

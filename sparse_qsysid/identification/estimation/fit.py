@@ -10,9 +10,7 @@ from ..._support import Array
 from ..kernels import state_space
 from ..records import Records
 from .dynamics import Dynamics
-from .losses import Loss
-
-NO_MOMENTS = np.zeros((0, 0))
+from .losses import Loss, Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +22,7 @@ class Fit:
     output: Array  # (outputs, samples)
     loss: Loss  # the last one minimised, with the noise that was learnt
     cost: float = np.inf
+    evaluation: tuple[Loss, Records, Terms] | None = None  # kept, unless the data are long
 
     @property
     def order(self) -> int:
@@ -44,12 +43,11 @@ class Fit:
         pinned = self.dynamics.n_stable * (self.dynamics.level is not None)
         return self.dynamics.n_free + self.gains.size - pinned + self.static.size
 
-    def state_moments(self, data: Records, states: Array) -> Array:
-        """The sum over time of x x', for chunks that start in `states`."""
-        moments, dynamics = np.zeros((self.order, self.order)), self.dynamics
-        system = dynamics.matrix, dynamics.rows[:0], self.gains
-        state_space.simulate(*system, data.driving, data.starts, states, NO_MOMENTS, moments)
-        return moments
+    def forced_moments(self, data: Records) -> Array:
+        """The sum over time of x x', for the state x that the inputs drive from rest."""
+        rest, states = np.zeros((data.n_chunks, self.order)), np.zeros((self.order, data.n_samples))
+        respond(self.dynamics, self.gains, rest, data, np.eye(self.order), states)
+        return states @ states.T
 
 
 def respond(
@@ -57,7 +55,7 @@ def respond(
 ) -> Array:
     """Add `rows` times the state at each sample to `output`, and return that."""
     system = dynamics.matrix, rows, gains
-    state_space.simulate(*system, data.driving, data.starts, states, output, NO_MOMENTS)
+    state_space.simulate(*system, data.driving, data.starts, states, output)
     return output
 
 

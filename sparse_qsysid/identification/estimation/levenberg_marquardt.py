@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
 from ..._support import Array
 from ...poles import UNIT_DISK
@@ -33,7 +34,7 @@ def minimise(
     falls out of. It ends when a step gains under `tolerance` times the root of the misfit (the
     size of its chance variation), when `done`, or when at its pace it would not get below `goal`.
     """
-    terms = objective.loss(fit.output, objective.data)
+    terms = objective.terms(fit)
     prior = objective.prior(fit.dynamics, fit.coefficients, fit.states)
     fit = replace(fit, loss=objective.loss, cost=float(terms.value.sum()) + prior)
     n_noise = sum(len(x.variance_gradient) for x in terms.passes)
@@ -42,7 +43,7 @@ def minimise(
     for _ in range(max_steps):
         if done is not None and done(fit):
             break
-        problem, ridges = objective.quadratic(fit.output, damping, terms), objective.ridges(fit)
+        problem, ridges = objective.quadratic(fit, damping, terms), objective.ridges(fit)
         dynamics, loss = fit.dynamics, fit.loss
         if dynamics.n_coordinates + n_noise > held:
             hessian, descent, _ = reduced_problem(objective, fit, problem, ridges)
@@ -96,7 +97,9 @@ def bounded_step(hessian: Array, descent: Array, damping: float) -> Array:
     That bounds its length by 1 / damping, vanishes at a minimum, and does not let strong modes
     hold back weak ones.
     """
-    curvatures, directions = np.linalg.eigh(hessian)
+    curvatures, directions, failed = dsyev(hessian)
+    if failed or not np.isfinite(curvatures).all():
+        return np.zeros(len(descent))
     pulls = descent @ directions
     return directions @ (pulls / (np.abs(curvatures) + 1.5 * damping * np.abs(pulls) + 1e-2))
 
@@ -106,6 +109,6 @@ def _after_noise_step(problem: Quadratic, step: Array) -> Quadratic:
     shift, first = problem.shift.copy(), 0
     for row, filtered in zip(shift, problem.passes, strict=True):
         count = len(filtered.variance_gradient)
-        row -= filtered.mean_slopes @ step[first : first + count]
+        row -= step[first : first + count] @ filtered.mean_slopes
         first += count
     return problem._replace(shift=shift)

@@ -81,9 +81,10 @@ def bic_penalty(objective: Objective, fit: Fit) -> float:
 
     The second is what exposes a slow pole whose large states pose as an offset in each chunk.
     """
-    shared = fit.n_parameters * np.log(objective.data.n_readings + 1) / 2
+    count = fit.n_parameters - (fit.order - 1) * objective.data.all_pole
+    shared = count * np.log(objective.data.n_readings + 1) / 2
     shared += objective.rim_weight * rim_penalty(fit.modes)
-    if not fit.order:
+    if not fit.order or objective.data.at_rest:
         return shared
     ridges, information, _ = _state_information(objective, fit)
     occam = np.log1p(information / ridges).sum(axis=0) + ridges * np.vdot(fit.states, fit.states)
@@ -134,7 +135,7 @@ def likeliest_state_ridge(objective: Objective, fit: Fit) -> float:
 
     Chunks that start at rest then stop spending their first readings on a state.
     """
-    if not fit.order:
+    if not fit.order or objective.data.at_rest:
         return objective.ridges(fit).states
     ridges, information, pulls = _state_information(objective, fit)
     evidence = pulls**2 / (information + ridges) - np.log1p(information / ridges)
@@ -143,8 +144,8 @@ def likeliest_state_ridge(objective: Objective, fit: Fit) -> float:
 
 def _state_information(objective: Objective, fit: Fit) -> tuple[Array, Array, Array]:
     """Prior precisions to try, and the data's precision and pull on each state direction."""
-    terms, ridge = objective.loss(fit.output, objective.data), objective.ridges(fit).states
-    problem = objective.quadratic(fit.output, 1e-9, terms)
+    terms, ridge = objective.terms(fit), objective.ridges(fit).states
+    problem = objective.quadratic(fit, 1e-9, terms)
     equations = linear_equations(fit.dynamics, objective.data, problem, ridge)
     precisions, directions = np.linalg.eigh(equations.state_hessians)
     pulls = precisions * (equations.states(fit.coefficients)[:, None] @ directions)[:, 0]

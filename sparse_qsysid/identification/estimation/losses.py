@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support import Array
+from ..basis import identity
 from ..kernels import kalman
 from ..records import Records
 from .noise import Noise, filter_tables
@@ -24,15 +25,15 @@ class FilterPass(NamedTuple):
     """What the Kalman filter found on one output, for whitening regressors and moving the noise."""
 
     autoregression: Array
-    kalman_gains: Array  # (samples, lags)
-    mean_slopes: Array  # (samples, noise coordinates): of each prediction
+    moving_average: Array  # (lags, samples)
+    mean_slopes: Array  # (noise coordinates, samples): of each prediction
     variance_hessian: Array  # by the noise coordinates, through the predicted variances
     variance_gradient: Array
 
     def without_noise(self) -> FilterPass:
         """For whitening alone."""
         empty = np.zeros((0, 0))
-        return FilterPass(self.autoregression, self.kalman_gains, empty, empty, np.zeros(0))
+        return FilterPass(self.autoregression, self.moving_average, empty, empty, np.zeros(0))
 
 
 class Terms(NamedTuple):
@@ -106,14 +107,14 @@ class Likelihood(Loss):
         passes = []
         for j, (models, covariances) in enumerate(self._tables):
             size = len(models) - 1
-            gains = np.empty((data.n_samples, covariances.shape[1]))
-            changes, by_variance = np.empty((data.n_samples, size)), np.zeros((size, size + 1))
+            gains = np.empty((covariances.shape[1], data.n_samples))
+            changes, by_variance = np.empty((size, data.n_samples)), np.zeros((size, size + 1))
             cells = output[j], data.lower[j], data.upper[j], data.starts
             results = value[j], gradient[j], curvature[j], variance[j], gains, changes, by_variance
             kalman.filter_cells(*cells, models, covariances, *results)
             if varies or size:
                 half = by_variance[:, :-1] / _NUDGE**2
-                hessian = half + half.T - np.diag(half.diagonal())
+                hessian = np.where(half, half, half.T)
                 changes /= _NUDGE
                 slope = by_variance[:, -1] / _NUDGE
                 passes.append(FilterPass(models[0, 2:], gains, changes, hessian, slope))
@@ -130,7 +131,7 @@ class Likelihood(Loss):
 
     @cached_property
     def _tables(self) -> list[tuple[Array, Array]]:
-        nudges = ((_NUDGE * np.eye(x.n_coordinates * self.learnt)).tolist() for x in self.noises)
+        nudges = ((_NUDGE * identity(x.n_coordinates * self.learnt)).tolist() for x in self.noises)
         pairs = zip(self.noises, nudges, strict=True)
         return [filter_tables([noise, *map(noise.moved, steps)]) for noise, steps in pairs]
 

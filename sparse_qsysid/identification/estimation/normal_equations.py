@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv
 
 from ..._support import Array
-from ..kernels import state_space
+from ..basis import identity
+from ..kernels import matrices, state_space
 from ..records import Records
 from .dynamics import Dynamics
 from .fit import Fit, respond
 from .losses import FilterPass
 
-_JITTER = 1e-13  # relative; keeps a singular system solvable
 NO_FILTER = FilterPass(np.zeros(0), *np.zeros((3, 0, 0)), np.zeros(0))
 
 
@@ -58,8 +59,14 @@ def linear_equations(
 ) -> NormalEquations:
     """For the gains and static terms, and for `extra` static columns (samples, columns)."""
     static = data.static if extra is None else np.concatenate([data.static, extra], axis=1)
-    products = _products(dynamics, data, problem, data.driving, static, with_noise=False)
-    return _eliminate_states(*products, state_ridge)
+    gram, cross, hessians = _products(
+        dynamics, data, problem, data.driving, static, with_noise=False
+    )
+    if data.all_pole:  # the other directions get no information, so their prior holds them at zero
+        columns = identity(len(gram)).copy()
+        columns[: dynamics.order, : dynamics.order] = dynamics.without_zeros
+        gram, cross = columns @ gram @ columns, cross @ columns
+    return _eliminate_states(gram, cross, hessians, state_ridge)
 
 
 def joint_equations(
@@ -70,37 +77,44 @@ def joint_equations(
     Moving a pole acts as the probe's output fed back as one more input. The part of a move that
     gains and states could make themselves is taken out, so that their priors stay put.
     """
-    dynamics, order, n_outputs = fit.dynamics, fit.order, data.n_outputs
-    several = dynamics.mixing is not None
-    seen_as = np.eye(order) if several else dynamics.probe[None]
-    signals = np.zeros((len(seen_as), data.n_samples))
-    respond(dynamics, fit.gains, fit.states, data, seen_as, signals)
-    driving = np.concatenate(
-        [data.driving, (dynamics.probe @ signals if several else signals[0])[:, None]], axis=1
+    dynamics, order, several = fit.dynamics, fit.order, data.n_outputs > 1
+    seen_as = identity(order) if several else dynamics.probe[None]
+    signals = respond(
+        dynamics, fit.gains, fit.states, data, seen_as, np.zeros((len(seen_as), data.n_samples))
     )
+    probe = dynamics.probe.dot(signals) if several else signals[0]
+    driving = np.concatenate([data.driving, probe[:, None]], axis=1)
     static = np.concatenate([data.static, signals.T], axis=1) if several else data.static
     gram, cross, hessians = _products(dynamics, data, problem, driving, static, with_noise=True)
 
     n_gains, n_linear = fit.gains.size, fit.gains.size + fit.static.size
     moving = slice(n_linear, n_linear + dynamics.n_coordinates)
     injections, in_span = dynamics.tangents
-    columns = np.zeros((len(gram), len(gram) - order + dynamics.n_stable))
-    own = n_gains + order + np.arange(n_outputs * static.shape[1]).reshape(n_outputs, -1)
-    n_static = data.static.shape[1]
-    rest = np.arange(n_gains + order + own.size, len(gram))
-    kept = np.concatenate([own[:, n_static:].ravel(), rest])
-    columns[np.append(np.arange(n_gains), own[:, :n_static]), np.arange(n_linear)] = 1
-    columns[kept, np.arange(n_linear + dynamics.n_stable, columns.shape[1])] = 1
+    columns = _reordering(len(gram), n_gains, order, dynamics.n_stable, *fit.static.shape).copy()
     columns[n_gains : n_gains + order, n_linear : n_linear + dynamics.n_stable] = injections.T
-    columns[:n_gains, moving] = -(in_span @ fit.gains.T).T.reshape(n_gains, len(in_span))
-    gram, cross = columns.T @ gram @ columns, cross @ columns
+    columns[:n_gains, moving] = -in_span.dot(fit.gains.T).T.reshape(n_gains, len(in_span))
+    if data.all_pole:  # output injection leaves the numerator as it is
+        columns[:n_gains] = dynamics.without_zeros @ columns[:n_gains]
+    gram, cross = columns.T.dot(gram).dot(columns), cross @ columns
 
     drift = (in_span @ fit.states.T).T
-    flat = drift.reshape(fit.states.size, len(in_span)).T
-    gram[moving] -= flat @ cross.reshape(-1, len(gram))
+    flat, flat_cross = drift.reshape(fit.states.size, len(in_span)).T, cross.reshape(-1, len(gram))
+    gram[moving] -= flat.dot(flat_cross)
     cross[..., moving] -= hessians @ drift
-    gram[:, moving] -= (flat @ cross.reshape(-1, len(gram))).T
+    gram[:, moving] -= flat.dot(flat_cross).T
     return _eliminate_states(gram, cross, hessians, state_ridge)
+
+
+@lru_cache(maxsize=256)
+def _reordering(
+    size: int, n_gains: int, order: int, n_poles: int, n_outputs: int, n_static: int
+) -> Array:
+    """From the columns of `_products` to those of `joint_equations`, but for the poles' own."""
+    each = n_static + order * (n_outputs > 1)
+    own = n_gains + order + np.arange(n_outputs * each).reshape(n_outputs, each)
+    linear = np.append(np.arange(n_gains), own[:, :n_static])
+    rest = np.append(own[:, n_static:], np.arange(n_gains + order + own.size, size))
+    return np.c_[np.eye(size)[:, linear], np.zeros((size, n_poles)), np.eye(size)[:, rest]].copy()
 
 
 def _products(
@@ -119,23 +133,19 @@ def _products(
     """
     order, n_outputs = dynamics.order, data.n_outputs
     passes = problem.passes or (NO_FILTER,) * n_outputs
-    n_noise = [x.mean_slopes.shape[1] * with_noise for x in passes]
+    n_noise = [len(x.mean_slopes) * with_noise for x in passes]
     shared, n_static = order * (1 + signals.shape[1]), static.shape[1]
     size = shared + n_outputs * n_static + sum(n_noise) + 1
     gram, by_chunk = np.zeros((size, size)), np.zeros((data.n_chunks, order, size))
     for j, (filtered, count) in enumerate(zip(passes, n_noise, strict=True)):
         width = shared + n_static + count + 1
-        columns = np.zeros((data.n_samples, n_static + count + 1))
-        columns[:, :n_static], columns[:, -1] = static, problem.output[j]
-        unfiltered = problem.shift[j][:, None]
-        if count:
-            unfiltered = np.concatenate([filtered.mean_slopes, unfiltered], axis=1)
         own = (gram, by_chunk)
         if n_outputs > 1:
             own = np.zeros((width, width)), np.zeros((data.n_chunks, order, width))
-        regressors = dynamics.matrix, dynamics.rows[j], signals, columns, data.starts
-        whitening = filtered.autoregression, filtered.kalman_gains, unfiltered
-        state_space.accumulate_products(*regressors, *whitening, problem.weights[j], *own)
+        regressors = dynamics.matrix, dynamics.rows[j], signals, static, data.starts
+        whitening = filtered.autoregression, filtered.moving_average, filtered.mean_slopes[:count]
+        target = problem.output[j], problem.shift[j], problem.weights[j]
+        state_space.accumulate_products(*regressors, *whitening, *target, *own)
         if count:
             noise = slice(width - 1 - count, -1)
             own[0][noise, noise] += filtered.variance_hessian
@@ -152,10 +162,11 @@ def _products(
 
 
 def _eliminate_states(gram: Array, cross: Array, hessians: Array, ridge: float) -> NormalEquations:
-    hessians = hessians + (ridge + _JITTER * hessians.max(initial=0)) * np.eye(hessians.shape[1])
-    explained = np.linalg.solve(hessians, cross)
-    reduced = gram - cross.reshape(-1, len(gram)).T @ explained.reshape(-1, len(gram))
-    return NormalEquations(reduced, explained, hessians)
+    equations = NormalEquations(gram.copy(), np.empty(cross.shape), hessians.copy())
+    matrices.eliminate_states(
+        equations.gram, cross.copy(), equations.state_hessians, float(ridge), equations.explained
+    )
+    return equations
 
 
 def solve_ridge(matrix: Array, ridge: Array | float, right: Array) -> Array:
@@ -164,7 +175,7 @@ def solve_ridge(matrix: Array, ridge: Array | float, right: Array) -> Array:
         return right
     system = matrix.copy()
     diagonal = system.reshape(-1)[:: len(system) + 1]
-    diagonal += ridge + _JITTER * diagonal
+    diagonal += ridge + matrices.JITTER * diagonal
     _, solution, failed = dposv(system, right)
     if not failed:
         return solution

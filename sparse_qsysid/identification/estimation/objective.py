@@ -62,16 +62,25 @@ class Objective:
         return total + (self.rim_weight and self.rim_weight * rim_penalty(dynamics.modes))
 
     def ridges(self, fit: Fit | None = None) -> Ridges:
+        stated = _PINNED if self.data.at_rest else self.state_ridge
         if fit is None:
-            return Ridges(states=self.state_ridge or _STATE_RIDGE)
+            return Ridges(states=stated or _STATE_RIDGE)
         size = float(np.vdot(fit.gains, fit.gains) + np.vdot(fit.static, fit.static))
         energy = float(np.vdot(fit.states, fit.states)) / max(len(fit.states), 1)
-        states = self.state_ridge or 1 / max(energy, 1 / _STATE_RIDGE)
+        states = stated or 1 / max(energy, 1 / _STATE_RIDGE)
         return Ridges(1 / max(size, 1 / _GAIN_RIDGE), states)
 
-    def quadratic(self, output: Array, damping: float, terms: Terms | None = None) -> Quadratic:
-        """The loss near `output`. `damping` adds weight that holds each output where it is."""
-        terms = terms or self.loss(output, self.data)
+    def terms(self, fit: Fit) -> Terms:
+        loss, data, terms = fit.evaluation or (None, None, None)
+        return (
+            terms
+            if terms and loss is self.loss and data is self.data
+            else self.loss(fit.output, self.data)
+        )
+
+    def quadratic(self, fit: Fit, damping: float, terms: Terms | None = None) -> Quadratic:
+        """The loss near `fit`. `damping` adds weight that holds each output where it is."""
+        terms, output = terms or self.terms(fit), fit.output
         weights = terms.curvature * (1 + damping / 4)
         weights += damping * self.loss.stiffness(output, self.data, terms)
         shift = terms.gradient / weights
@@ -88,13 +97,16 @@ class Objective:
         coefficients = solve_ridge(gram[:-1, :-1], ridges.diagonal(dynamics, data), gram[:-1, -1])
         n_gains = dynamics.order * data.driving.shape[1]
         gains = coefficients[:n_gains].reshape(data.driving.shape[1], dynamics.order)
+        if data.all_pole:
+            gains[:] = gains @ dynamics.without_zeros
         static = coefficients[n_gains:].reshape(data.n_outputs, data.static.shape[1])
         states = equations.states(coefficients)
         output = outputs(dynamics, gains, static, states, data)
         terms = loss(output, data)
         cost = float(terms.value.sum()) + self.prior(dynamics, coefficients, states)
         cost = cost if cost == cost else math.inf
-        return Fit(dynamics, gains, static, states, output, loss, cost), terms
+        kept = None if data.is_long else (loss, data, terms)
+        return Fit(dynamics, gains, static, states, output, loss, cost, kept), terms
 
     def start(self, dynamics: Dynamics, target: Array, guide: Fit | None = None) -> Fit:
         """A first fit: least squares on `target`, whitened as the loss would."""

@@ -10,7 +10,6 @@ import numpy as np
 from ..._support import Array
 from ..kernels import state_space
 from ..records import Records
-from .fit import NO_MOMENTS
 from .losses import Hinge, Likelihood, Loss, Terms, worst
 from .normal_equations import NO_FILTER
 
@@ -41,7 +40,7 @@ class FreeResponses:
     def output(self, z: Array, data: Records) -> Array:
         output, no_gains = np.zeros(data.lower.shape), np.zeros((0, len(self.matrix)))
         system, states = (self.matrix, self.rows, no_gains), z @ self.spread.T
-        state_space.simulate(*system, data.inputs, data.starts, states, output, NO_MOMENTS)
+        state_space.simulate(*system, data.inputs, data.starts, states, output)
         return output
 
     def lifetime(self, order: int, longest: int) -> int:
@@ -111,13 +110,12 @@ class FreeResponses:
         weights = (terms.curvature + 1e-12) * data.seen
         shifts = terms.gradient / (terms.curvature + 1e-12)
         gram, products = np.zeros((order + 1, order + 1)), np.zeros((len(z), order, order + 1))
-        columns = np.zeros((data.n_samples, 0)), np.zeros((data.n_samples, 1)), data.starts
+        nothing, zero = np.zeros((data.n_samples, 0)), np.zeros(data.n_samples)
         for j, row in enumerate(self.rows):
-            whitening = (terms.passes[j] if terms.passes else NO_FILTER)[:2]
-            target = shifts[j].reshape(-1, 1), weights[j]
-            state_space.accumulate_products(
-                self.matrix, row, *columns, *whitening, *target, gram, products
-            )
+            regressors = self.matrix, row, nothing, nothing, data.starts
+            whitening = (terms.passes[j] if terms.passes else NO_FILTER)[:3]
+            target = zero, shifts[j], weights[j]
+            state_space.accumulate_products(*regressors, *whitening, *target, gram, products)
         hessians = self.spread.T @ products[..., :order] @ self.spread
         hessians += np.eye(order) * (1 + 1e-14 * hessians.max(axis=(1, 2)))[:, None, None]
         costs = _by_chunk(np.add, terms.value.sum(axis=0), data) + (z**2).sum(axis=1) / 2

@@ -57,3 +57,10 @@ def kernel(function: _Function) -> _Function:
 def subroutine(function: _Function) -> _Function:
     """A part of a kernel in the same file, which Python cannot call and so needs no wrapper."""
     return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """A subroutine that runs for each sample, where a call would cost more than its work."""
+    return cast(
+        _Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    )

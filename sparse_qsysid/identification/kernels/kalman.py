@@ -8,37 +8,64 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.special import erfcx
 
 from ..._support import Array
-from .compiling import kernel, subroutine
+from .compiling import inlined, kernel, subroutine
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-_ROOT_HALF = math.sqrt(0.5)
 _BEYOND = 8.5  # deviations from an edge, past which a double cannot hold its effect
 _REMOTE = 25.0  # deviations from a cell, past which the density across it is taken as exponential
+_KNOTS = 32  # of the table of Mills' ratio, for each deviation
+
+
+def _mills_table() -> Array:
+    """Taylor coefficients of R = tail / density at each knot, from R' = x R - 1."""
+    x = np.arange(_KNOTS * (_REMOTE + 3)) / _KNOTS
+    terms = [np.sqrt(np.pi / 2) * erfcx(x / np.sqrt(2))]
+    terms.append(x * terms[0] - 1)
+    for n in range(1, 6):
+        terms.append((x * terms[n] + terms[n - 1]) / (n + 1))
+    return np.column_stack(terms)
+
+
+_MILLS = _mills_table()
+
+
+@inlined
+def _tail(x: float) -> tuple[float, float]:
+    """The standard normal density at x and the probability above x, from one exponential."""
+    knot = int(abs(x) * _KNOTS + 0.5)
+    h, c = abs(x) - knot / _KNOTS, _MILLS[knot]
+    square = h * h
+    ratio = (
+        c[0] + h * c[1] + square * (c[2] + h * c[3] + square * (c[4] + h * c[5] + square * c[6]))
+    )
+    density = math.exp(-x * x / 2 - _LOG_ROOT_TWO_PI)
+    return density, density * ratio if x > 0 else 1 - density * ratio
 
 
 @subroutine
 def cut_normal(
-    mean: float, deviation: float, lower: float, upper: float
+    mean: float, precision: float, lower: float, upper: float
 ) -> tuple[float, float, float, float, float, float]:
     """The log probability L that a normal variable lies in a cell; for a point, its log density.
 
-    Then come the first four derivatives of L by the mean, in deviations, and minus the second by
-    the relative change of 1 / deviation.
+    `precision` is one over its deviation. Then come the first four derivatives of L by the mean, in deviations, and minus the second by
+    the relative change of `precision`.
     """
-    below, above = (lower - mean) / deviation, (mean - upper) / deviation
+    below, above = (lower - mean) * precision, (mean - upper) * precision
     # Mirrored so that the nearer edge is `near`: the difference of tails then never cancels.
     side, near = (1.0, below) if below > above else (-1.0, above)
-    if near < -_BEYOND:
-        return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-    width = (upper - lower) / deviation
+    if not near > -_BEYOND:
+        return 0.0 if near == near else near, 0.0, 0.0, 0.0, 0.0, 0.0
+    width = (upper - lower) * precision
     centre = near + width / 2
     if width < 0.05 and width * abs(centre) < 0.2:
         square = width * width / 12
         tilt = square * centre * centre
         log_mass = (tilt - square - centre * centre) / 2 - tilt * tilt / 20 - _LOG_ROOT_TWO_PI
-        log_mass += math.log(width if width else 1 / deviation)
+        log_mass += math.log(width if width else precision)
         pull = centre * (1 - square + square * tilt / 5)
         return log_mass, side * pull, square - 1, 0.0, 0.0, 1 + centre * centre
     if near > _REMOTE:
@@ -56,13 +83,14 @@ def cut_normal(
             near * near,
         )
     far, at_far = near + width, 0.0
-    mass = math.erfc(near * _ROOT_HALF) / 2
+    at_near, mass = _tail(near)
     if far * far - max(near, 0.0) * near < _BEYOND * _BEYOND:
-        mass -= math.erfc(far * _ROOT_HALF) / 2
-        at_far = math.exp(-far * far / 2 - _LOG_ROOT_TWO_PI) / mass
+        at_far, beyond = _tail(far)
+        mass -= beyond
     else:
         far = 0.0
-    at_near = math.exp(-near * near / 2 - _LOG_ROOT_TWO_PI) / mass
+    inverse = 1 / mass
+    at_near, at_far = at_near * inverse, at_far * inverse
     # Derivatives of the probability over the probability, and from them those of its logarithm.
     m1 = at_near - at_far
     m2 = near * at_near - far * at_far
@@ -74,7 +102,7 @@ def cut_normal(
     return math.log(mass), side * m1, second, side * third, fourth, max(m2 * m2 - m4 - 3 * m2, 0.0)
 
 
-@subroutine
+@inlined
 def _advance(
     means: Array, covariances: Array, models: Array, r: int, pull: float, weight: float
 ) -> None:
@@ -83,6 +111,16 @@ def _advance(
     The arrays have a spare last row and column, which this uses as scratch space.
     """
     lags = models.shape[1] - 2
+    if lags <= 2:  # the usual orders, without loops
+        a, b = models[r, 2], models[r, 3] if lags == 2 else 0.0
+        p, q = covariances[r, 0, 0], covariances[r, 0, 1]
+        newest, older = means[r, 0] + p * pull, means[r, 1] + q * pull
+        p, q, s = p - weight * p * p, q - weight * p * q, covariances[r, 1, 1] - weight * q * q
+        means[r, 0], means[r, 1] = a * newest + b * older + 1e-100, newest
+        covariances[r, 0, 0] = max(a * a * p + 2 * a * b * q + b * b * s, 0.0) + models[r, 1]
+        covariances[r, 0, 1] = covariances[r, 1, 0] = a * p + b * q
+        covariances[r, 1, 1] = p
+        return
     for i in range(lags):
         covariances[r, i, lags] = covariances[r, i, 0]
     mean, variance = 0.0, models[r, 1]
@@ -101,7 +139,7 @@ def _advance(
             covariances[r, i, k] = covariances[r, i - 1, k - 1]
     for i in range(1, lags):
         covariances[r, i, 0] = covariances[r, 0, i] = covariances[r, lags, i - 1]
-    means[r, 0] = mean if abs(mean) > 1e-100 else 0.0
+    means[r, 0] = mean + 1e-100  # denormal numbers are many times slower
     covariances[r, 0, 0] = max(variance, models[r, 1])
 
 
@@ -126,7 +164,7 @@ def filter_cells(
     gradient: Array,
     curvature: Array,
     variances: Array,
-    kalman_gains: Array,
+    moving_average: Array,
     mean_changes: Array,
     by_variance: Array,
 ) -> None:
@@ -136,39 +174,46 @@ def filter_cells(
     autoregression. Row 0 is the model. Each further row is a slight change of it, for which
     `mean_changes` gets the change of each prediction, and `by_variance` what the changes of the
     predicted variances add to the Hessian and, in its last column, to the gradient.
+    `moving_average` gets the filter in the form that `accumulate_products` whitens with.
     """
     n_models, lags = len(models), models.shape[1] - 2
     means = np.zeros((n_models, lags + 1))
     covariances = np.zeros((n_models, lags + 1, lags + 1))
-    changes = np.zeros((1, n_models))
+    growths = np.zeros((1, n_models))
+    precision = 1 / math.sqrt(models[0, 0])
     for chunk in range(len(starts) - 1):
         _restart(means, covariances, autocovariances)
         for t in range(starts[chunk], starts[chunk + 1]):
             mean, variance = means[0, 0], covariances[0, 0, 0] + models[0, 0]
-            deviation = math.sqrt(variance)
+            if lags:
+                precision = 1 / math.sqrt(variance)
             log_mass, l1, l2, l3, l4, scale_curvature = cut_normal(
-                output[t] + mean, deviation, lower[t], upper[t]
+                output[t] + mean, precision, lower[t], upper[t]
             )
-            value[t], gradient[t], curvature[t] = -log_mass, -l1 / deviation, -l2 / variance
+            inverse = precision * precision
+            pull, weight = l1 * precision, -l2 * inverse
+            value[t], gradient[t], curvature[t] = -log_mass, -pull, weight
             if len(variances):
                 variances[t] = variance
-            for i in range(lags):
-                kalman_gains[t, i] = covariances[0, i, 0] * curvature[t]
-            for r in range(n_models):
-                pull, weight = -gradient[t], curvature[t]
+            for lag in range(lags):
+                total = models[0, 2 + lag]
+                for i in range(lag, lags):
+                    total -= models[0, 2 + i] * covariances[0, i - lag, 0] * weight
+                moving_average[lag, t] = total
+            for r in range(n_models - 1, -1, -1):
+                shift = (means[r, 0] - mean) * precision
+                growth = (covariances[r, 0, 0] + models[r, 0] - variance) * inverse
                 if r:
-                    # To first order, by the heat equation: dP/dvariance = P'' / 2.
-                    mean_changes[t, r - 1] = means[r, 0] - mean
-                    shift = (means[r, 0] - mean) / deviation
-                    growth = (covariances[r, 0, 0] + models[r, 0] - variance) / variance
-                    pull += (l2 * shift + (l3 / 2 + l1 * l2) * growth) / deviation
-                    weight -= (l3 * shift + (l4 / 2 + l2 * l2 + l1 * l3) * growth) / variance
-                    changes[0, r - 1] = growth / 2
+                    mean_changes[r - 1, t], growths[0, r - 1] = means[r, 0] - mean, growth
                     by_variance[r - 1, n_models - 1] -= (l2 + l1 * l1) * growth / 2
-                    for i in range(r):
-                        by_variance[r - 1, i] += scale_curvature * changes[0, i] * growth / 2
-                if lags:
-                    _advance(means, covariances, models, r, pull, weight)
+                    for i in range(r - 1, n_models - 1):
+                        by_variance[r - 1, i] += scale_curvature * growths[0, i] * growth / 4
+                if lags:  # to first order, by the heat equation: dP/dvariance = P'' / 2
+                    own_pull = pull + (l2 * shift + (l3 / 2 + l1 * l2) * growth) * precision
+                    own_weight = (
+                        weight - (l3 * shift + (l4 / 2 + l2 * l2 + l1 * l3) * growth) * inverse
+                    )
+                    _advance(means, covariances, models, r, own_pull, own_weight)
 
 
 @kernel
@@ -215,7 +260,7 @@ def smooth_cells(
                     share = 0.5
                 if sweep == 0 or not forward:
                     total = variance + white
-                    cut = cut_normal(output[t] + mean, math.sqrt(total), lower[t], upper[t])
+                    cut = cut_normal(output[t] + mean, 1 / math.sqrt(total), lower[t], upper[t])
                     rest = white + variance * (1 + cut[2])
                     shifted = (cut[1] * math.sqrt(total) - cut[2] * mean) / rest
                     sites[t, 0] += share * (-cut[2] / rest - sites[t, 0])
@@ -226,7 +271,7 @@ def smooth_cells(
                     _advance(means, covariances, models, np.int64(0), pull, sites[t, 0] / scale)
 
 
-@subroutine
+@inlined
 def _step_back(
     t: int,
     past: Array,

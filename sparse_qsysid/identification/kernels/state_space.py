@@ -1,15 +1,59 @@
-"""Simulation, and the normal equations of a linear system, streamed over time."""
+"""Simulation, and the normal equations of a linear system, streamed over time.
+
+State matrices are block upper triangular, with blocks of one or two states. So a slab of time is
+done a block at a time: all that couples the blocks runs in vector instructions, and only the
+block's own recursion goes sample by sample.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..._support import Array
-from .compiling import kernel
+from .compiling import kernel, subroutine
 
-_SLAB = 128  # rows of regressors held at a time, so that they stay in cache
-# Responses are cut to zero below these sizes: denormal numbers are many times slower.
-_SMALLEST, _SMALLEST_FACTOR = 1e-290, 1e-100
+MAX_LAGS = 8  # of a disturbance
+_SLAB = 256  # samples held at a time, so that they stay in cache
+# Denormal numbers are many times slower. Regressors get a guard added, and states are cut off.
+_GUARD, _SMALLEST = 1e-100, 1e-200
+
+
+@subroutine
+def _recur(lower: Array, slab: Array, first: int, length: int) -> None:
+    """``x[t + 1] = lower @ x[t] + drive[t]``, on the rows of `slab` from `first`.
+
+    Column `MAX_LAGS` holds the initial state and the next `length` hold the drive, which the
+    states replace.
+    """
+    order, k = len(lower), 0
+    while k < order:
+        size = 2 if k + 1 < order and lower[k, k + 1] else 1
+        for row in range(k, k + size):
+            for earlier in range(k):
+                weight = lower[row, earlier]
+                for t in range(length):
+                    slab[first + row, MAX_LAGS + 1 + t] += (
+                        weight * slab[first + earlier, MAX_LAGS + t]
+                    )
+        top, x, a = first + k, slab[first + k, MAX_LAGS], lower[k, k]
+        if size == 1:
+            for t in range(length):
+                x = a * x + slab[top, MAX_LAGS + 1 + t]
+                slab[top, MAX_LAGS + 1 + t] = x
+        else:
+            y, b, c, d = (
+                slab[top + 1, MAX_LAGS],
+                lower[k, k + 1],
+                lower[k + 1, k],
+                lower[k + 1, k + 1],
+            )
+            for t in range(length):
+                x, y = (
+                    a * x + (b * y + slab[top, MAX_LAGS + 1 + t]),
+                    c * x + (d * y + slab[top + 1, MAX_LAGS + 1 + t]),
+                )
+                slab[top, MAX_LAGS + 1 + t], slab[top + 1, MAX_LAGS + 1 + t] = x, y
+        k += size
 
 
 @kernel
@@ -21,35 +65,62 @@ def simulate(
     starts: Array,
     states: Array,
     output: Array,
-    moments: Array,
 ) -> None:
-    """Add ``rows @ x`` to `output` (outputs, samples), and x x' to `moments` unless it is empty.
+    """Add ``rows @ x`` to `output` (outputs, samples).
 
     `gains` is (inputs, order), `inputs` (samples, inputs) and `states` (chunks, order).
     """
-    order = len(matrix)
-    both = np.empty((2, order))
+    order, last = len(matrix), len(matrix) - 1
+    slab, lower = np.empty((order + 1, MAX_LAGS + _SLAB + 1)), np.empty((order, order))
+    for k in range(order):  # with the states in reverse, the matrix is lower triangular
+        for i in range(order):
+            lower[k, i] = matrix[last - k, last - i]
     for chunk in range(len(starts) - 1):
-        now = 0
         for k in range(order):
-            both[0, k] = states[chunk, k]
-        for t in range(starts[chunk], starts[chunk + 1]):
-            for j in range(len(rows)):
-                total = 0.0
-                for k in range(order):
-                    total += rows[j, k] * both[now, k]
-                output[j, t] += total
-            for k in range(len(moments)):
-                for i in range(order):
-                    moments[k, i] += both[now, k] * both[now, i]
+            slab[k, MAX_LAGS + _SLAB] = states[chunk, last - k]
+        for begin in range(starts[chunk], starts[chunk + 1], _SLAB):
+            length = min(_SLAB, starts[chunk + 1] - begin)
             for k in range(order):
-                total = 0.0
-                for i in range(order):
-                    total += matrix[k, i] * both[now, i]
-                for i in range(len(gains)):
-                    total += gains[i, k] * inputs[t, i]
-                both[1 - now, k] = 0.0 if abs(total) < _SMALLEST else total
-            now = 1 - now
+                state = slab[k, MAX_LAGS + _SLAB]
+                slab[k, MAX_LAGS] = 0.0 if abs(state) < _SMALLEST else state
+                for t in range(length):
+                    slab[k, MAX_LAGS + 1 + t] = 0.0
+            for i in range(len(gains)):
+                for t in range(length):
+                    slab[order, t] = inputs[begin + t, i]
+                for k in range(order):
+                    weight = gains[i, last - k]
+                    for t in range(length):
+                        slab[k, MAX_LAGS + 1 + t] += weight * slab[order, t]
+            _recur(lower, slab, np.int64(0), length)
+            for j in range(len(rows)):
+                piece = output[j, begin : begin + length]
+                for k in range(order):
+                    weight = rows[j, last - k]
+                    for t in range(length * (weight != 0)):
+                        piece[t] += weight * slab[k, MAX_LAGS + t]
+
+
+@subroutine
+def _whiten(
+    autoregression: Array, moving_average: Array, raw: Array, white: Array, row: int, length: int
+) -> None:
+    """One row's innovations. Both slabs begin with the last `MAX_LAGS` samples of the one before."""
+    for t in range(length):
+        white[row, MAX_LAGS + t] = raw[row, MAX_LAGS + t] + _GUARD
+    for lag in range(len(autoregression)):
+        weight, back = autoregression[lag], max(MAX_LAGS - 1 - lag, 0)
+        for t in range(length):
+            white[row, MAX_LAGS + t] -= weight * raw[row, back + t]
+    if not len(autoregression):
+        return
+    newest, older = white[row, MAX_LAGS - 1], white[row, MAX_LAGS - 2]
+    for t in range(length):
+        total = white[row, MAX_LAGS + t] + moving_average[1, t] * older
+        for lag in range(2, len(autoregression)):
+            total += moving_average[lag, t] * white[row, MAX_LAGS - 1 - lag + t]
+        newest, older = total + moving_average[0, t] * newest, newest
+        white[row, MAX_LAGS + t] = newest
 
 
 @kernel
@@ -60,8 +131,10 @@ def accumulate_products(
     columns: Array,
     starts: Array,
     autoregression: Array,
-    kalman_gains: Array,
+    moving_average: Array,
     unfiltered: Array,
+    output: Array,
+    shift: Array,
     weights: Array,
     gram: Array,
     by_chunk: Array,
@@ -69,70 +142,67 @@ def accumulate_products(
     """The weighted products of one output's regressors, after whitening.
 
     The regressors are the free response to each state, the response to each column of `signals`
-    through each state, and the given `columns`. A Kalman filter with the given gains whitens
-    them; `unfiltered` is then added to the last of them. Products with the free responses go to
-    `by_chunk` (chunks, order, regressors), and all are summed in `gram`.
+    through each state, the given `columns`, the rows of `unfiltered`, and last the target: the
+    whitened `output` plus `shift`. Products with the free responses go to `by_chunk` (chunks,
+    order, regressors), and all are summed in `gram`.
+
+    The innovations of x are ``e[t] = x[t] - sum a[i] x[t-1-i] + sum c[i, t-1-i] e[t-1-i]``, where
+    a is `autoregression` and c is `moving_average`: a Kalman filter with gains that vary in time.
     """
-    order, n_signals, lags = len(matrix), signals.shape[1], len(autoregression)
-    n_filtered, width = order * (n_signals + 1), len(gram)
-    first_unfiltered = width - unfiltered.shape[1]
-    responses = np.empty((n_signals + 1, order))
-    ahead = np.empty((1, order))
-    memory = np.empty((lags + 1, width))  # each regressor's predicted disturbance, and its lags
-    slab = np.zeros((_SLAB, width))
-    product = np.empty((width, width))
+    order, lags, width = len(matrix), len(autoregression), len(gram)
+    n_responses = order * (signals.shape[1] + 1)
+    n_filtered = n_responses + columns.shape[1]
+    raw = np.zeros((n_filtered + 1, MAX_LAGS + _SLAB + 1))
+    white = np.zeros((n_filtered + 1, MAX_LAGS + _SLAB))
+    factors, roots = np.zeros((MAX_LAGS, _SLAB)), np.zeros((2, _SLAB))
+    lower, product = np.zeros((order, order)), np.zeros((width, width))
+    for k in range(order):
+        for i in range(order):
+            lower[k, i] = matrix[i, k]
+    slab = np.zeros((width, _SLAB))
     for chunk in range(len(starts) - 1):
-        for k in range(order):
-            responses[0, k] = row[k]
-            for s in range(n_signals):
-                responses[s + 1, k] = 0.0
-        for i in range(lags):
-            for c in range(width):
-                memory[i, c] = 0.0
-        filled = 0
-        for t in range(starts[chunk], starts[chunk + 1]):
-            c = 0
-            for s in range(n_signals + 1):
-                drive = signals[t, s - 1] if s else 0.0
+        for begin in range(starts[chunk], starts[chunk + 1], _SLAB):
+            length, going_on = min(_SLAB, starts[chunk + 1] - begin), begin > starts[chunk]
+            if length != slab.shape[1]:
+                slab = np.zeros((width, length))
+            for c in range(n_filtered + 1):
+                for i in range(MAX_LAGS - max(lags, 2), MAX_LAGS):
+                    raw[c, i] = raw[c, _SLAB + i] if going_on else 0.0
+                    white[c, i] = white[c, _SLAB + i] if going_on else 0.0
+                start = row[c] if c < order else 0.0
+                raw[c, MAX_LAGS] = raw[c, MAX_LAGS + _SLAB] if going_on else start
+            for s in range(signals.shape[1] + 1):
+                for t in range(length):
+                    roots[1, t] = signals[begin + t, s - 1] if s else 0.0
                 for k in range(order):
-                    slab[filled, c] = responses[s, k]
-                    ahead[0, k] = drive * row[k]
-                    c += 1
-                for i in range(order):
-                    for k in range(order):
-                        ahead[0, k] += matrix[i, k] * responses[s, i]
-                for k in range(order):
-                    responses[s, k] = 0.0 if abs(ahead[0, k]) < _SMALLEST_FACTOR else ahead[0, k]
-            for c in range(columns.shape[1]):
-                slab[filled, n_filtered + c] = columns[t, c]
-            if lags:
+                    weight = row[k]
+                    for t in range(length):
+                        raw[s * order + k, MAX_LAGS + 1 + t] = weight * roots[1, t] + _GUARD
+                _recur(lower, raw, s * order, length)
+            for t in range(length):
+                for c in range(columns.shape[1]):
+                    raw[n_responses + c, MAX_LAGS + t] = columns[begin + t, c]
+                for lag in range(lags):  # before the chunk, the innovations that this meets are 0
+                    factors[lag, t] = moving_average[lag, max(begin + t - 1 - lag, 0)]
+                raw[n_filtered, MAX_LAGS + t], roots[0, t] = output[begin + t], weights[begin + t]
+            for t in range(length):
+                roots[0, t] = np.sqrt(roots[0, t])
+            for c in range(n_filtered + 1):
+                _whiten(autoregression, factors, raw, white, c, length)
+                place = c if c < n_filtered else width - 1
+                for t in range(length):
+                    slab[place, t] = roots[0, t] * white[c, MAX_LAGS + t]
+            for t in range(length):
+                slab[width - 1, t] += roots[0, t] * shift[begin + t]
+                for c in range(len(unfiltered)):
+                    slab[n_filtered + c, t] = roots[0, t] * unfiltered[c, begin + t]
+            np.dot(slab, slab.T, product)
+            for i in range(width):
                 for c in range(width):
-                    slab[filled, c] -= memory[0, c]
-                    memory[lags, c] = _SMALLEST_FACTOR
-                for i in range(lags):
-                    for c in range(width):
-                        memory[i, c] += kalman_gains[t, i] * slab[filled, c]
-                        memory[lags, c] += autoregression[i] * memory[i, c]
-                for i in range(lags):
-                    source = lags - 2 - i if i < lags - 1 else lags
-                    for c in range(width):
-                        memory[lags - 1 - i, c] = memory[source, c]
-            if weights[t] > 0:
-                for c in range(unfiltered.shape[1]):
-                    slab[filled, first_unfiltered + c] += unfiltered[t, c]
-                root = np.sqrt(weights[t])
+                    gram[i, c] += product[i, c]
+            for i in range(order):
                 for c in range(width):
-                    slab[filled, c] *= root
-                filled += 1
-            if filled == _SLAB or (filled and t == starts[chunk + 1] - 1):
-                np.dot(slab[:filled].T, slab[:filled], product)
-                for i in range(width):
-                    for c in range(width):
-                        gram[i, c] += product[i, c]
-                for i in range(order):
-                    for c in range(width):
-                        by_chunk[chunk, i, c] += product[i, c]
-                filled = 0
+                    by_chunk[chunk, i, c] += product[i, c]
 
 
 @kernel
@@ -144,40 +214,8 @@ def modal_responses(poles: Array, inputs: Array, starts: Array, responses: Array
     for chunk in range(len(starts) - 1):
         for t in range(starts[chunk] + 1, starts[chunk + 1]):
             for i in range(inputs.shape[1]):
-                drive = inputs[t - 1, i] + _SMALLEST_FACTOR
+                drive = inputs[t - 1, i] + _GUARD
                 for k in range(poles.shape[1]):
                     real, imaginary = responses[t - 1, i, k, 0], responses[t - 1, i, k, 1]
                     responses[t, i, k, 0] = poles[0, k] * real - poles[1, k] * imaginary + drive
                     responses[t, i, k, 1] = poles[1, k] * real + poles[0, k] * imaginary
-
-
-@kernel
-def sum_stein_series(left: Array, terms: Array, right: Array) -> None:
-    """Replace each matrix Q in `terms` by the sum over k of ``left**k @ Q @ right**k``.
-
-    Each pass doubles the number of powers summed, and squares `left` and `right` in place.
-    """
-    height, width = len(left), len(right)
-    half = np.empty((height, width))
-    left_square, right_square = np.empty((height, height)), np.empty((width, width))
-    product = np.empty((height, width))
-    for _ in range(40):
-        for number in range(len(terms)):
-            np.dot(left, terms[number], half)
-            np.dot(half, right, product)
-            for i in range(height):
-                for k in range(width):
-                    terms[number, i, k] += product[i, k]
-        np.dot(left, left, left_square)
-        np.dot(right, right, right_square)
-        left_size = right_size = 0.0
-        for i in range(height):
-            for k in range(height):
-                left[i, k] = left_square[i, k]
-                left_size += abs(left[i, k])
-        for i in range(width):
-            for k in range(width):
-                right[i, k] = right_square[i, k]
-                right_size += abs(right[i, k])
-        if not left_size * right_size > 1e-15:
-            break

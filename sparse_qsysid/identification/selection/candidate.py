@@ -10,16 +10,22 @@ import numpy as np
 from ..._support import Array
 from ..estimation.covariance import Gaussian
 from ..estimation.dynamics import Dynamics
-from ..estimation.fit import Fit, outputs
+from ..estimation.fit import Fit, outputs, respond
 from ..estimation.levenberg_marquardt import minimise
 from ..estimation.likelihood import bic_penalty, converge
 from ..estimation.losses import Likelihood
 from ..estimation.noise import Noise
 from ..estimation.objective import Objective
 from ..records import Records, Timing
-from ..scaling import Scaling
 
-_TOLERANCE = 0.02  # about half a nat on a thousand readings
+_TOLERANCE, _ROUGH = 0.02, 0.2  # about half a nat on a thousand readings, and five
+_WRONG_WAY_ODDS, _VISIBLE = 4.0, 0.005  # nats: dead time is commoner than a dip that imitates it
+_DISTURBANCE_ODDS = 3.0  # nats; where both explain a change alike, the input is the likelier cause
+
+
+def lag_penalty(timing: Timing) -> float:
+    """Minus the log of a prior that is about even over the octaves of the lag."""
+    return 1.3 * np.log1p(timing.lag)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +81,8 @@ class Candidate:
         """Minus the log evidence, by Schwarz's approximation."""
         counts = [noise.n_coordinates for noise in self.noises]
         by_noise = np.log(self.source.counts + 1) @ counts / 2
-        by_delay = sum(2 * np.log1p(timing.lag) for timing in self.timings)  # a 1 / lag^2 prior
+        by_noise += _DISTURBANCE_ODDS * bool(self.disturbance_order)
+        by_delay = sum(map(lag_penalty, self.timings)) + _WRONG_WAY_ODDS * self.n_wrong_way
         return self.nats + bic_penalty(self.objective, self.fit) + by_noise + by_delay
 
     @cached_property
@@ -83,16 +90,25 @@ class Candidate:
         return Gaussian.around(self.objective, self.fit)
 
     def step_responses(self, count: int) -> Array:
-        """(time, outputs, inputs), in scaled units."""
-        fit, shape = self.fit, (self.data.n_outputs, 1)
-        unscaled = Scaling(
-            np.zeros(self.data.n_inputs),
-            np.ones(self.data.n_inputs),
-            np.zeros(shape),
-            np.ones(shape),
-        )
-        system = unscaled.system(fit.dynamics, fit.gains, fit.static, self.timings)
-        return system.impulse_response(count).cumsum(axis=0)
+        """(time, outputs, inputs), in scaled units and without the lags."""
+        fit, n_inputs = self.fit, self.data.n_inputs
+        steps = np.repeat(np.eye(n_inputs, len(fit.gains)), count, axis=0)
+        cells, starts = np.zeros((0, len(steps))), np.arange(n_inputs + 1, dtype=np.int64) * count
+        output = fit.static[:, : len(self.data.direct)] @ steps[:, self.data.direct].T
+        rest, data = np.zeros((n_inputs, fit.order)), Records(steps, cells, cells, starts)
+        respond(fit.dynamics, fit.gains, rest, data, fit.dynamics.rows, output)
+        return output.reshape(-1, n_inputs, count).transpose(2, 0, 1)
+
+    @property
+    def n_wrong_way(self) -> int:
+        """How many inputs move the output that they affect most the wrong way at first."""
+        responses = self.step_responses(min(self.data.longest, 300))
+        peaks = np.take_along_axis(responses, np.abs(responses).argmax(axis=0)[None], 0)[0]
+        inputs = np.arange(self.data.n_inputs)
+        strongest = np.abs(peaks).argmax(axis=0)
+        shares = responses[:, strongest, inputs] / (peaks[strongest, inputs] + 1e-300)
+        first = shares[(np.abs(shares) > _VISIBLE).argmax(axis=0), inputs]
+        return int(np.sum(first < 0))
 
     def spread_out(self, values: Array) -> Array:
         """Values at the samples of `data` at those of `source`, with NaN for the skipped."""
@@ -102,12 +118,18 @@ class Candidate:
         whole[:, self.source.times >= self.skip] = values
         return whole
 
-    def improved(self, goal: float = np.inf, max_steps: int = 30) -> Candidate:
+    def improved(self, goal: float = np.inf, max_steps: int = 30, rough: bool = False) -> Candidate:
         """At the nearest minimum, unless its `nats` would not get below `goal`."""
         share = self.data.n_readings / self.source.n_readings
         goal = self.fit.cost + share * (goal - self.nats)
         return self.with_fit(
-            minimise(self.objective, self.fit, max_steps=max_steps, tolerance=_TOLERANCE, goal=goal)
+            minimise(
+                self.objective,
+                self.fit,
+                max_steps=max_steps,
+                tolerance=_ROUGH if rough else _TOLERANCE,
+                goal=goal,
+            )
         )
 
     def converged(self) -> Candidate:
@@ -127,7 +149,7 @@ class Candidate:
     def with_noises(self, noises: tuple[Noise, ...]) -> Candidate:
         """The linear parameters are fitted anew."""
         objective = replace(self.objective, loss=Likelihood(noises, learnt=True))
-        problem = objective.quadratic(self.fit.output, 0.3)
+        problem = objective.quadratic(self.fit, 0.3)
         fit = objective.regress(self.fit.dynamics, problem, objective.ridges(self.fit))[0]
         return replace(self, objective=objective, fit=fit)
 

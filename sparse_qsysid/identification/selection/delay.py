@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,12 +12,12 @@ from ..estimation.fit import outputs
 from ..estimation.levenberg_marquardt import bounded_step, reduced_problem
 from ..estimation.normal_equations import Quadratic
 from ..records import Records, Timing
-from .candidate import Candidate
+from .candidate import Candidate, lag_penalty
 
 _SCANNED_CHUNKS = 16
 _REACH = 0.6  # of the longest chunk: a later answer leaves too little of itself to be fitted
 _CHANCE = 25.0  # the fall of squared error, in variances, that the best of many lags gets by luck
-_ROUNDS = 8
+_ROUNDS = 12
 
 
 def longest_lag(data: Records) -> int:
@@ -36,8 +35,8 @@ def scan_lags(candidate: Candidate) -> tuple[list[int], float]:
     data = source.windows(source.starts[chunks], source.lengths[chunks])
     held, readings = data.aligned(candidate.timings, skip=0), data.interpolated()
     poles = np.append(0, np.exp(-1 / 3.0 ** np.arange(np.log(data.longest) / np.log(3) + 0.5)))
-    passes = candidate.objective.loss(fit.output, candidate.data).passes
-    filters = [_whitening(x.autoregression, x.kalman_gains) for x in passes]
+    passes = candidate.objective.terms(candidate.fit).passes
+    filters = [_whitening(x.autoregression, x.moving_average) for x in passes]
     for column, timing in enumerate(candidate.timings):
         gains, static = fit.gains.copy(), fit.static.copy()
         gains[column] = static[:, np.flatnonzero(held.direct == column)] = 0
@@ -57,15 +56,12 @@ def scan_lags(candidate: Candidate) -> tuple[list[int], float]:
     return lags, best[1]
 
 
-def _whitening(autoregression: Array, kalman_gains: Array) -> tuple[Array, Array]:
+def _whitening(autoregression: Array, moving_average: Array) -> tuple[Array, Array]:
     """The Kalman filter at its mean gain, as a transfer function from output to innovation."""
-    if not len(autoregression):
-        return np.ones(1), np.ones(1)
-    companion = np.vstack([autoregression, np.eye(len(autoregression))[:-1]])
-    closed = companion.copy()
-    closed[:, 0] -= companion @ kalman_gains[len(kalman_gains) // 10 :].mean(axis=0)
-    poles = np.linalg.eigvals(closed)
-    return np.append(1, -autoregression), np.poly(poles / np.maximum(np.abs(poles), 1)).real
+    poles = np.roots(np.append(1, -moving_average[:, moving_average.shape[1] // 10 :].mean(axis=1)))
+    return np.append(1, -autoregression), np.atleast_1d(
+        np.poly(poles / np.maximum(np.abs(poles), 1))
+    ).real
 
 
 def _falls(
@@ -98,48 +94,61 @@ def _falls(
 
 
 def refine_timings(
-    candidate: Candidate, prompt: bool, scanned: list[int] | None = None
-) -> Candidate:
-    """Move each input's timing while the evidence grows. `prompt` allows a direct term at lag 0.
+    candidate: Candidate, prompt: bool, scanned: list[int] | None = None, thorough: bool = False
+) -> list[Candidate]:
+    """Move each input's timing while the evidence grows. Returns all that were fitted, best first.
 
-    Steps of every size are tried at once, each with the poles free to follow: a delay that is one
-    sample off costs a pole, so moving by one at fixed poles would stick.
+    Steps of every size are ranked at once, each with the poles free to follow: a delay that is one
+    sample off costs a pole, so moving by one at fixed poles would stick. Ranking can miss, so
+    `thorough` also fits the nearest lags in full. `prompt` allows a direct term at lag 0.
     """
-    columns = list(range(candidate.source.n_inputs))
+    source, tried = candidate.source, {candidate.timings: candidate}
+    columns = list(range(source.n_inputs))
     for _ in range(_ROUNDS):
         moved = []
         for column in columns:
-            hint = None if scanned is None else scanned[column]
-            for timings in _promising(candidate, column, prompt, hint):
-                trial = candidate.moved_to(candidate.source, timings)
-                trial = trial.improved(goal=candidate.nats + np.log(candidate.source.n_readings))
+            options = _promising(candidate, column, prompt, scanned[column] if scanned else None)
+            for timing in [*options, *(_nearest(candidate, column) if thorough else ())]:
+                timings = (*candidate.timings[:column], timing, *candidate.timings[column + 1 :])
+                if timings in tried or not source.aligned(timings).counts.all():
+                    continue
+                trial = candidate.moved_to(source, timings)
+                trial = tried[timings] = trial.improved(candidate.nats + np.log(source.n_readings))
                 if trial.criterion < candidate.criterion:
                     candidate = trial
                     moved.append(column)
                     break
         columns, scanned = moved, None
-    return candidate
+    return sorted(tried.values(), key=lambda x: x.criterion)
+
+
+def _nearest(candidate: Candidate, column: int) -> list[Timing]:
+    lag, direct = candidate.timings[column]
+    step = max(lag // 12, 1)
+    lags = (lag - step, lag - 2 * step if direct else lag + step) if lag else [0 if direct else 1]
+    return [Timing(x, False) for x in lags if 0 <= x <= longest_lag(candidate.source)]
 
 
 def _neighbours(now: Timing, top: int, prompt: bool, hint: int | None, few: bool) -> list[Timing]:
     steps = [1] if few else 2 ** np.arange(int(np.log2(max(now.lag / 2, 4))) + 1)
     lags = {0, now.lag, *(now.lag + sign * int(step) for step in steps for sign in (1, -1))}
     timings = {Timing(lag, False) for lag in lags | {hint or 0}}
-    timings |= {Timing(lag, True) for lag in (now.lag, now.lag + 1, (hint or -1) + 1)}
+    timings |= {
+        Timing(lag, True)
+        for lag in (now.lag, now.lag + (-1 if now.direct else 1), (hint or -1) + 1)
+    }
     allowed = (x for x in timings - {now} if 0 <= x.lag <= top and (prompt or x.delay))
     return sorted(allowed)
 
 
-def _promising(
-    candidate: Candidate, column: int, prompt: bool, hint: int | None
-) -> Iterator[tuple[Timing, ...]]:
+def _promising(candidate: Candidate, column: int, prompt: bool, hint: int | None) -> list[Timing]:
     """The best two other timings, by least squares after one Gauss-Newton step of the poles."""
     source, fit, now = candidate.source, candidate.fit, candidate.timings
     options = _neighbours(now[column], longest_lag(source), prompt, hint, source.n_inputs > 8)
     # All are judged on the same readings, unless that would leave out many.
     skip = max([candidate.skip] + [x.lag for x in options if x.lag < source.longest / 8])
     common = candidate.source.times[source.times >= candidate.skip] >= skip
-    problem = candidate.objective.quadratic(fit.output, 1.0)
+    problem = candidate.objective.quadratic(fit, 0.3)
     passes = tuple(x.without_noise() for x in problem.passes)
     problem = Quadratic(problem.output, problem.weights * common, problem.shift, passes)
     ridges, each = candidate.objective.ridges(fit), np.log(source.n_readings) / 2
@@ -152,11 +161,9 @@ def _promising(
             objective, replace(fit, static=static), problem, ridges
         )
         step = bounded_step(hessian, descent, 1.0) if len(descent) else descent
-        penalty = each * static.size + 2 * np.log1p(timings[column].lag)
+        penalty = each * static.size + lag_penalty(timings[column])
         return value - descent @ step + step @ hessian @ step / 2 + penalty
 
-    trials = [(*now[:column], x, *now[column + 1 :]) for x in options]
-    costs, present = [cost(timings) for timings in trials], cost(now)
-    for rank, index in enumerate(np.argsort(costs)[:2]):
-        if costs[index] < present + (0 if rank else 1):
-            yield trials[index]
+    costs = [cost((*now[:column], x, *now[column + 1 :])) for x in options]
+    present = cost(now) if options else 0.0
+    return [options[n] for n in np.argsort(costs)[:2] if costs[n] < present]

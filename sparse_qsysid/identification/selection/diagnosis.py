@@ -71,20 +71,13 @@ def diagnose(solution: Solution, names: Names) -> Iterator[Doubt]:
     yield from causes or (_of_fit(best, names) if solution.plausible else _of_grid_fit(best))
 
 
-def worse_than_the_mean(
-    percents: Sequence[float | None], feedback: Feedback, names: Names
-) -> Iterator[Doubt]:
+def worse_than_the_mean(percents: Sequence[float | None], names: Names) -> Iterator[Doubt]:
     for j, percent in enumerate(percents):
         if percent is not None and percent < 0:
-            cause = (
-                "A controller that cancels a disturbance does this too: then check the bands, and "
-                "move the set point further"
-                if feedback
-                else "Check the columns, add the inputs that are missing, or excite the plant more"
-            )
             yield Doubt(
                 f"{names.readings(j)} are fitted worse by the plant alone than by their mean "
-                f"({percent:.0f}%), so they are mostly disturbance. {cause}."
+                f"({percent:.0f}%), so they are mostly disturbance. Check the columns, add the inputs "
+                "that are missing, or move the input or the set point further."
             )
 
 
@@ -219,7 +212,7 @@ def _is_unstable(data: Records, best: Candidate) -> bool:
     if len(rows) < 20 * memory * (1 + data.n_inputs):
         return False
     past = rows[:, None] - np.arange(1, memory + 1)
-    variances = best.fit.loss(best.fit.output, best.data).variance
+    variances = best.objective.terms(best.fit).variance
     errors = np.median(variances, axis=1) + data.finest_cells**2 / 12
     for y, seen, own in zip(readings, data.seen, errors, strict=True):
         table = np.c_[y[past], data.inputs[past].reshape(len(rows), -1), np.ones(len(rows))]

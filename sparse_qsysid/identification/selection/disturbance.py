@@ -8,7 +8,8 @@ import numpy as np
 from scipy import fft
 
 from ..._support import Array
-from ..estimation.losses import Likelihood
+from ..estimation.levenberg_marquardt import bounded_step, minimise
+from ..estimation.losses import Likelihood, Loss
 from ..estimation.noise import Noise
 from ..records import Records
 from .candidate import Candidate
@@ -16,6 +17,10 @@ from .candidate import Candidate
 _FIRST_POLES = (0.5, 0.9, 0.98, 0.997, 0.9997)
 _FURTHER_POLES = (0.0, 0.5, 0.9)
 _RADII = (0.95, 0.995)  # of a pair that is tried at the strongest frequency
+_SCORE, _SCORED_LAGS = 3.0, 300  # deviations; a disturbance must gain more than this to be chosen
+_SCORE_SHAPES = np.array([pole ** np.arange(_SCORED_LAGS) for pole in (0, -0.7, 0.7, 0.9, 0.98)])
+_SCORE_SHAPES = np.vstack([_SCORE_SHAPES, np.eye(2, _SCORED_LAGS, 1)])
+_SCORE_SHAPES /= np.linalg.norm(_SCORE_SHAPES, axis=1, keepdims=True)
 _DRIVEN = 4.0  # deviations from zero at which an input counts as driving a mode
 _LASTING = 0.1  # of the longest chunk: the time constant from which a mode can pose as drift
 
@@ -31,6 +36,33 @@ def with_disturbance(candidate: Candidate, orders: list[int]) -> Candidate:
         starts = [noise] if order == noise.order else _starts(noise, order, single, row)
         noises.append(min(starts, key=lambda x: Likelihood((x,))(row, single).value.sum()))
     return candidate.with_noises(tuple(noises))
+
+
+def with_noise_alone_refitted(candidate: Candidate, noises: tuple[Noise, ...]) -> Candidate:
+    """The plant as it is, with the likeliest noise near `noises`."""
+    output, data = candidate.fit.output, candidate.data
+    loss: Loss = Likelihood(noises, learnt=True)
+    terms, damping = loss(output, data), 1.0
+    for _ in range(20):
+        steps = [
+            bounded_step(
+                (x.mean_slopes * curvature) @ x.mean_slopes.T + x.variance_hessian,
+                -x.mean_slopes @ gradient - x.variance_gradient,
+                damping,
+            )
+            for x, gradient, curvature in zip(
+                terms.passes, terms.gradient, terms.curvature, strict=True
+            )
+        ]
+        trial = loss.moved(np.concatenate(steps))
+        tried = trial(output, data)
+        gain = terms.value.sum() - tried.value.sum()
+        loss, terms, damping = (trial, tried, 1.0) if gain > 0 else (loss, terms, 4 * damping)
+        if abs(gain) < 0.1:
+            break
+    return candidate.with_fit(
+        minimise(replace(candidate.objective, loss=loss), candidate.fit, max_steps=0)
+    )
 
 
 def _starts(noise: Noise, order: int, data: Records, output: Array) -> list[Noise]:
@@ -71,6 +103,20 @@ def _first(poles: Array, count: int) -> Array:
     if np.sum(kept.imag > 0) != np.sum(kept.imag < 0):
         kept[-1] = kept[-1].real
     return kept
+
+
+def leaves_white_noise(candidate: Candidate) -> bool:
+    """Whether score tests find no drift, ripple or tone in the innovations: no need to try one."""
+    terms = candidate.objective.terms(candidate.fit)
+    for innovations in terms.gradient * np.sqrt(terms.variance):
+        size = fft.next_fast_len(2 * len(innovations), real=True)
+        power = np.abs(fft.rfft(innovations, size)) ** 2 / max(innovations @ innovations, 1e-300)
+        correlations = fft.irfft(power, size)[1 : len(innovations)][:_SCORED_LAGS]
+        shapes = _SCORE_SHAPES[:, : len(correlations)]
+        scores = shapes @ correlations * np.sqrt(np.count_nonzero(innovations))
+        if np.abs(scores).max(initial=0) > _SCORE or power.max() > np.log(size) + _SCORE**2 / 2:
+            return False
+    return True
 
 
 def has_undriven_mode(candidate: Candidate) -> bool:

@@ -15,14 +15,17 @@ from ..records import Records, Timing
 from ..settings import Settings
 from .candidate import Candidate
 from .consensus import choose
+from .doubt import by_dissent, by_evidence
 from .feedback import find_feedback
 from .grid_challenge import grid_proposal
+from .lags_in_series import try_lags_in_series
 from .solution import Solution
 from .structure import StructureSearch
 
 _FULL_SEARCH, _LOCAL_SEARCH = 4_000, 40_000  # samples, or up to twice as many
 _SMOOTH = 0.8  # correlation of readings one decimated sample apart
 _CLEARER = 0.9  # of the noise: setting readings aside then changes what can be seen
+_FEW_MOVES = 5  # of each input in each chunk
 _DECISIVE = 20.0  # nats
 
 
@@ -34,6 +37,7 @@ def likeliest(data: Records, suspects: Array, settings: Settings) -> Solution:
     for _ in range(2):
         best = search.best()
         later = data.times >= best.skip
+        data = replace(data, at_rest=best.source.at_rest)
         found, aligned = wild.copy(), data.aligned(best.timings, best.skip)
         found[:, later] = detect(aligned, best.fit.output, wild[:, later], best.noises, shares)
         if (found == wild).all():
@@ -42,10 +46,19 @@ def likeliest(data: Records, suspects: Array, settings: Settings) -> Solution:
         search.set_aside(data.without(wild))
         # Wild readings can have hidden the plant altogether.
         if _noise(search.best()) < _CLEARER * _noise(best) and not data.is_long:
-            search, run = _search(data.without(wild), settings, not feedback)
+            search, run = _search(
+                replace(data, at_rest=False).without(wild), settings, not feedback
+            )
     if feedback and settings.timings is None:
         _try_direct_terms(search)
-    return Solution(*choose(search), run, feedback)
+    try_lags_in_series(search)
+    best, dissenters = choose(search, bool(feedback))
+    if dissenters:
+        return Solution(best, by_dissent(best, dissenters), run, feedback)
+    others = [x for x in (*search.ranked(), *search.also_rans) if x is not best]
+    best = search.thin_disturbances(best)
+    final = best if data.is_long else best.converged()
+    return Solution(final, [(1.0, final.gaussian), *by_evidence(best, others)], run, feedback)
 
 
 def _noise(candidate: Candidate) -> float:
@@ -62,7 +75,7 @@ def _search(data: Records, settings: Settings, prompt: bool) -> tuple[StructureS
     search, run = _search(sample, settings, prompt)
     settings.progress.stage(0.5 if data.n_samples <= 2 * _LOCAL_SEARCH else 0.9)
     settings.progress.note(f"checking order {search.best().order} on {data.n_readings} readings")
-    best = choose(search)[0]
+    best = choose(search, not prompt)[0]
     starts = [best.moved_to(data, best.timings)]
     if (slower := _from_slower_clock(data, settings, starts[0])) is not None:
         starts.append(slower)
@@ -76,17 +89,44 @@ def _search(data: Records, settings: Settings, prompt: bool) -> tuple[StructureS
 def _full_search(
     data: Records, settings: Settings, prompt: bool
 ) -> tuple[StructureSearch, GridRun]:
+    """After a step or two, a free initial state can stand in for much of the response.
+
+    So where such a test seems to begin at rest, that is tried as well.
+    """
+    variants = [data, replace(data, at_rest=True)] if _seems_at_rest(data) else [data]
+    results = [_from_scratch(variant, settings, prompt) for variant in variants]
+    return min(results, key=lambda result: result[0].best().criterion)
+
+
+def _seems_at_rest(data: Records) -> bool:
+    moved = np.cumsum(np.abs(data.inputs).max(axis=1) > 0)
+    before = moved == np.repeat(np.append(0, moved)[data.starts[:-1]], data.lengths)
+    n_moves = np.count_nonzero(np.diff(data.inputs, axis=0).any(axis=1))
+    if n_moves > _FEW_MOVES * data.n_inputs * data.n_chunks:
+        return False
+    for values, seen, cell in zip(
+        data.typical_outputs(), data.seen, data.finest_cells, strict=True
+    ):
+        values = values[seen & before]
+        if len(values) < 2 or values.var() > np.mean(np.diff(values) ** 2) + cell**2 / 4:
+            return False
+    return bool(before[data.starts[:-1][data.lengths > 0]].all())
+
+
+def _from_scratch(
+    data: Records, settings: Settings, prompt: bool
+) -> tuple[StructureSearch, GridRun]:
     settings.progress.stage(0.3)
     search = StructureSearch(data, settings, prompt)
     search.begin()
-    search.climb(patience=2)
+    search.climb()
     if (rival := search.without_dead_time()) and rival.best().criterion < search.best().criterion:
         search = rival
     best = search.best()
     bound = np.maximum(best.data.distance(best.fit.output).max(axis=1, keepdims=True), 0)
     run, dynamics = grid_proposal(best.data, bound, settings)
     if search.challenge(dynamics):
-        search.climb(patience=2)
+        search.climb()
     search.prune()
     return search, run
 
@@ -94,7 +134,10 @@ def _full_search(
 def _continued(start: Candidate, settings: Settings, prompt: bool) -> StructureSearch:
     """Search near a model that came from other data, unless there are too many to afford it."""
     search = StructureSearch(start.source, settings, prompt)
-    search.adopt(start, explore=not start.source.is_long)
+    if start.source.is_long:
+        search.take_in([start])
+    else:
+        search.continue_from(start)
     return search
 
 
@@ -114,7 +157,7 @@ def _from_slower_clock(data: Records, settings: Settings, guide: Candidate) -> C
         Timing(x.lag // factor, x.direct) for x in settings.timings
     )
     slower = replace(settings, timings=timings, region=type(settings.region)())
-    found = choose(_full_search(slow, slower, prompt=False)[0])[0]
+    found = _full_search(slow, slower, prompt=False)[0].best()
     kept = found.fit.modes[(found.fit.modes.imag > 0) | (found.fit.modes.real > 0)]
     if not len(kept) and not data.integrator:
         return None
@@ -136,4 +179,4 @@ def _try_direct_terms(search: StructureSearch) -> None:
         direct = trial.fit.static[:, np.flatnonzero(trial.data.direct == column)[0]]
         early = best.step_responses(max(best.data.longest // 20, 3))[-1, :, column]
         if trial.criterion < best.criterion - _DECISIVE and direct @ early > 0:
-            search.adopt(trial.improved(), explore=False)
+            search.take_in([trial.improved()])

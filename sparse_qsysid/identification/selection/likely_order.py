@@ -87,4 +87,4 @@ class MostLikely(OrderPath):
 
 
 def _criterion(objective: Objective, fit: Fit) -> float:
-    return objective.loss(fit.output, objective.data).value.sum() + bic_penalty(objective, fit)
+    return objective.terms(fit).value.sum() + bic_penalty(objective, fit)

@@ -18,6 +18,7 @@ from ..estimation.objective import Objective
 from ..records import Records
 
 _BATCH = 48  # columns tried in one pass; their products with each other are wasted
+_LONG_CHUNK, _SLOW = 300, 0.3  # samples; variance of an input's changes over its own
 _SEPARATION = 0.5  # pseudo-hyperbolic distance between the poles proposed
 _MAX_ENTRIES = 4_000_000  # responses to rank on; beyond this the spread of poles is thinned
 
@@ -27,6 +28,12 @@ def additions(objective: Objective, fit: Fit, count: int) -> tuple[list[Dynamics
     data = objective.data
     assert objective.region is not None
     modes = _spread(objective.region, int(np.log2(max(data.longest, 2))), data.longest > 100)
+    if (
+        data.longest > _LONG_CHUNK
+        and (np.var(np.diff(data.inputs, axis=0), 0) < _SLOW * data.inputs.var(0)).all()
+    ):
+        # Slow inputs hardly tell quick modes apart.
+        modes = modes[(np.abs(1 - modes) < 0.35) | (np.arange(len(modes)) % 5 == 0)]
     modes = modes[:: min(-(-len(modes) * data.inputs.size // _MAX_ENTRIES), 5)]
     falls, residues = _explained(objective, fit, modes)
     ranking, chosen = np.argsort(-falls, kind="stable"), ([], [])  # type: ignore[var-annotated]
@@ -56,7 +63,7 @@ def _explained(objective: Objective, fit: Fit, modes: Array) -> tuple[Array, Arr
     Each output is taken on its own here; the search then makes them share the state.
     """
     data, ridges = objective.data, objective.ridges(fit)
-    problem = objective.quadratic(fit.output, 1.0)
+    problem = objective.quadratic(fit, 1.0)
     falls = np.zeros(len(modes))
     residues = np.zeros((len(modes), data.n_outputs, data.n_inputs), dtype=complex)
     singles = [(data.one_output(j), problem.one_output(j)) for j in range(data.n_outputs)]
@@ -108,7 +115,7 @@ class Truncations:
 
     def __init__(self, data: Records, fit: Fit, region: PoleRegion) -> None:
         self._dynamics, self._region, size = fit.dynamics, region, fit.dynamics.n_stable
-        moments = fit.state_moments(data, np.zeros(fit.states.shape)) + fit.states.T @ fit.states
+        moments = fit.forced_moments(data) + fit.states.T @ fit.states
         self._directions = np.linalg.eigh(moments[:size, :size])[1][:, ::-1]
 
     def at(self, order: int) -> Dynamics:
@@ -130,7 +137,7 @@ def reductions(data: Records, fit: Fit, region: PoleRegion) -> Iterator[Dynamics
 def refitted(objective: Objective, starts: list[Dynamics], guide: Fit) -> list[Fit]:
     """Each start that the region allows, fitted to where `guide` has the outputs; best first."""
     assert objective.region is not None
-    problem, ridges = objective.quadratic(guide.output, 1.0), objective.ridges(guide)
+    problem, ridges = objective.quadratic(guide, 1.0), objective.ridges(guide)
     allowed = (x for x in starts if objective.region.contains(x.modes).all())
     return sorted((objective.regress(x, problem, ridges)[0] for x in allowed), key=lambda x: x.cost)
 

@@ -100,4 +100,4 @@ def _exceeded(trial: Candidate, closed: Candidate, ends: Ends) -> _Flags:
 
 
 def _nats_of_each(candidate: Candidate) -> Array:
-    return candidate.spread_out(candidate.fit.loss(candidate.fit.output, candidate.data).value)
+    return candidate.spread_out(candidate.objective.terms(candidate.fit).value)

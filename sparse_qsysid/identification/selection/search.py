@@ -10,9 +10,8 @@ import numpy as np
 from ..._support import Array
 from ..estimation.fit import Fit
 from ..estimation.levenberg_marquardt import minimise
-from ..estimation.likelihood import likelihood_objective, measure_noise, noise_floors
+from ..estimation.likelihood import likelihood_objective, measure_noise
 from ..estimation.losses import Likelihood
-from ..estimation.noise import Noise
 from ..records import Records
 from ..settings import Settings
 from . import bounded
@@ -52,7 +51,7 @@ def _papers_problem(data: Records, settings: Settings) -> Solution:
     if settings.refine:
         fit, run = bounded.least_order(aligned, settings)
         best = _as_candidate(aligned, fit, settings)
-        return Solution(best, beside_least_order(best, settings), run)
+        return Solution(best, beside_least_order(best, settings.max_order), run)
     found = bounded.on_grid(aligned, settings)
     if found is None:  # ADMM needs a bound that can be met, and no wild readings
         none = np.zeros(aligned.lower.shape, dtype=bool)
@@ -75,8 +74,5 @@ def _as_candidate(data: Records, fit: Fit, settings: Settings) -> Candidate:
     deviations = measure_noise(data, fit.output, n_trimmed)[0].ravel()
     if n_trimmed.any():
         data = bounded.cleaned(data, fit, n_trimmed, settings.epsilon)[0]
-    noises = (
-        Noise(x, floor=floor) for x, floor in zip(deviations, noise_floors(data), strict=True)
-    )
-    objective = likelihood_objective(data, Likelihood(tuple(noises)), settings.region)
+    objective = likelihood_objective(data, Likelihood.white(deviations), settings.region)
     return Candidate(data, objective, minimise(objective, fit, max_steps=0))

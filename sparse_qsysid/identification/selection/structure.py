@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -16,13 +15,16 @@ from ..records import Records, Timing
 from ..settings import Settings
 from .candidate import Candidate
 from .delay import refine_timings, scan_lags
-from .disturbance import has_undriven_mode, with_disturbance
+from .disturbance import has_undriven_mode, leaves_white_noise, with_disturbance
 from .proposals import Truncations, additions, highest_order, reductions, refitted
 
 _USUAL_DISTURBANCES, _MAX_DISTURBANCE = 2, 4  # orders always tried, and tried while they help
 _READINGS_FOR_DISTURBANCE = 15  # for each of its parameters
 _NOMINAL_NOISE = 0.15  # where only the ratio of gain to noise shows
-_LONG_LAG = 12
+_LONG_LAG = 12  # samples; local moves return from shorter ones
+_FEW_INPUTS = 3  # beyond these, one input's lag being off by a sample is lost among the rest
+_RETIMING = 2.0  # nats
+_HOPELESS = 0.25  # nats a reading; no other timing makes up for so much
 _CONTENDER = 25.0  # nats behind the leader, beyond which a candidate is not worth more work
 
 
@@ -36,10 +38,12 @@ class StructureSearch:
     def __init__(self, data: Records, settings: Settings, prompt: bool) -> None:
         self.data, self.settings, self.prompt = data, settings, prompt
         self.table: dict[tuple[int, int], Candidate] = {}
+        self.also_rans: list[Candidate] = []  # with other timings
         self._additions: dict[Candidate, tuple[list[Dynamics], list[Dynamics]]] = {}
         self._static: dict[tuple[int, int], Candidate] = {}
         self._climbed = False
-        self._timed: set[Candidate] = set()
+        self._shared: set[tuple[Candidate, int]] = set()
+        self._timed: dict[Candidate, bool] = {}  # whether thoroughly
         self._undriven: dict[Candidate, bool] = {}
         room = max(int(data.counts.min()) // _READINGS_FOR_DISTURBANCE - 2, 0)
         self._max_disturbance = min(_MAX_DISTURBANCE, room)
@@ -67,9 +71,13 @@ class StructureSearch:
         objective = likelihood_objective(aligned, loss, settings.region)
         dynamics = Dynamics.static(data.n_outputs, data.integrator)
         first = Candidate(data, objective, objective.start(dynamics, aligned.typical_outputs()))
-        first, starts = first.improved(), []
+        first, starts = first.improved(rough=True), []
         for order in self._disturbances:
-            first = with_disturbance(first, [order] * data.n_outputs).improved() if order else first
+            first = (
+                with_disturbance(first, [order] * data.n_outputs).improved(rough=True)
+                if order
+                else first
+            )
             starts.append(first)
         inputless = _inputless(first) if settings.timings is None else None
         starts = [replace(candidate, inputless=inputless) for candidate in starts]
@@ -93,39 +101,55 @@ class StructureSearch:
         timings = next(iter(self._static.values())).timings
         rival = StructureSearch(self.data, replace(self.settings, timings=timings), self.prompt)
         rival.table = dict(self._static)
-        rival.climb(patience=3, top=self.data.n_outputs + 1 + self.data.integrator)
+        rival.climb(top=self.data.n_outputs + 1 + self.data.integrator)
         if rival.best().criterion > leader.criterion + _CONTENDER:
             return None
         rival.settings = self.settings
         rival._retime(rival.best().order)
-        rival.climb(patience=2)
+        rival.climb()
         return rival
 
-    def adopt(self, candidate: Candidate, explore: bool) -> None:
-        """Take in a model of these data, and with `explore` search on from it."""
+    def continue_from(self, candidate: Candidate) -> None:
+        """Search on from a model of these data."""
         self._enter(candidate)
-        if explore:
-            self._share(candidate.order)
-            self._retime(candidate.order)
-            self.climb(patience=2)
-            self.prune()
+        self._share(candidate.order)
+        self._retime(candidate.order)
+        self.climb()
+        self.prune()
+
+    def take_in(self, candidates: list[Candidate]) -> None:
+        """Models found by other means. Those that lose still count toward the doubt."""
+        for candidate in candidates:
+            key = candidate.order, candidate.disturbance_order
+            pair = sorted(filter(None, (self.table.get(key), candidate)), key=lambda x: x.criterion)
+            self.table[key] = pair[0]
+            self.also_rans += pair[1:]
 
     def set_aside(self, data: Records) -> None:
         """Carry every entry over to `data`, which differs only in its wild readings."""
-        self.data = data
+        self.data, self.also_rans = data, []
         for key, entry in self.table.items():
             self.table[key] = entry.with_readings(data).improved(max_steps=5)
 
-    def climb(self, patience: int, top: float = np.inf) -> None:
-        """Add one real pole or one pair at a time, until `patience` orders have not helped."""
+    def climb(self, top: float = np.inf) -> None:
+        """Add one real pole or one pair at a time, until a few orders have not helped."""
+        patience = 2 + (self.data.n_outputs > 1)  # a pair, or a real pole and then a pair
         order = self.best().order + 1 if self._climbed else min(n for n, _ in self.table) + 1
         self._climbed = True
         while order <= min(self.best().order + patience, self._top(self.best()), top):
             self.settings.progress.note(f"trying order {order} on {self.data.n_readings} readings")
-            for disturbance in self._worth_growing(order - 1):
-                for size in 1, 2:
-                    if parent := self.table.get((order - size, disturbance)):
-                        self._try(parent, self._promising(parent)[size - 1])
+            leading = self._at(order - 1)[0].disturbance_order if self._at(order - 1) else None
+            # Without a disturbance too, for one can hide a mode.
+            for disturbance in dict.fromkeys([leading, self._disturbances[0]]):
+                parents = [self.table.get((order - size, disturbance or 0)) for size in (1, 2)]
+                starts = [
+                    x
+                    for n, parent in enumerate(parents)
+                    if parent
+                    for x in self._promising(parent)[n]
+                ]
+                if guide := parents[0] or parents[1]:
+                    self._try(guide, starts, 2 if disturbance == leading else 1)
             self._share(order)
             self._retime(order)
             order += 1
@@ -155,7 +179,7 @@ class StructureSearch:
             if own == max(self._disturbances) < self._max_disturbance:
                 self._disturbances += range(own + 1, min(own + 2, self._max_disturbance) + 1)
             self._share(leader.order)
-            self._retime(leader.order)
+            self._retime(leader.order, thorough=self.data.n_inputs <= _FEW_INPUTS)
 
     def thin_disturbances(self, candidate: Candidate) -> Candidate:
         """With several outputs, lower each one's disturbance as far as it goes on its own."""
@@ -178,10 +202,15 @@ class StructureSearch:
         if key not in self.table or candidate.criterion < self.table[key].criterion:
             self.table[key] = candidate
 
-    def _goal(self, order: int, disturbance: int) -> float:
-        """The nats that a start must promise, to be worth finishing."""
-        rival = self.table.get((order, disturbance))
-        return np.inf if rival is None else rival.nats
+    def _improve(self, start: Candidate) -> None:
+        """As far as is worth it: a start is dropped once it cannot catch its entry or the leader."""
+        rival, leader = self.table.get((start.order, start.disturbance_order)), self.best()
+        goal = np.inf if rival is None else rival.nats
+        if start.order > leader.order and start.disturbance_order >= leader.disturbance_order:
+            goal = min(goal, leader.nats)
+        self._enter(
+            start.improved(goal, rough=start.disturbance_order < min(leader.disturbance_order, 1))
+        )
 
     def _at(self, order: int) -> list[Candidate]:
         entries = (x for (n, _), x in self.table.items() if n == order)
@@ -197,35 +226,45 @@ class StructureSearch:
             self._additions[parent] = additions(parent.objective, parent.fit, 2)
         return self._additions[parent]
 
-    def _worth_growing(self, order: int) -> Iterable[int]:
-        """The best disturbance, and none: a disturbance can hide a mode, and also pose as one."""
-        return sorted({x.disturbance_order for x in self._at(order)[:1]} | {self._disturbances[0]})
-
-    def _try(self, guide: Candidate, starts: list[Dynamics]) -> None:
-        for fit in refitted(guide.objective, starts, guide.fit)[:2] if starts else ():
-            goal = self._goal(fit.order, guide.disturbance_order)
-            self._enter(guide.with_fit(fit).improved(goal))
+    def _try(self, guide: Candidate, starts: list[Dynamics], keep: int = 2) -> None:
+        for fit in refitted(guide.objective, starts, guide.fit)[:keep] if starts else ():
+            self._improve(guide.with_fit(fit))
 
     def _share(self, order: int) -> None:
         """Try the plant that is best at this order under each of the other disturbances."""
         for disturbance in self._disturbances:
             for leader in self._at(order)[:1]:
-                if disturbance != leader.disturbance_order:
-                    start = with_disturbance(leader, [disturbance] * self.data.n_outputs)
-                    self._enter(start.improved(self._goal(order, disturbance)))
+                own = leader.disturbance_order
+                if (leader, disturbance) in self._shared or disturbance == own:
+                    continue
+                self._shared.add((leader, disturbance))
+                if disturbance < own or not leaves_white_noise(leader):
+                    self._improve(with_disturbance(leader, [disturbance] * self.data.n_outputs))
 
-    def _retime(self, order: int) -> None:
+    def _retime(self, order: int, thorough: bool = False) -> None:
         if self.settings.timings is not None:
             return
         for leader in self._at(order)[:1]:
-            if leader not in self._timed:
-                early = leader.fit.dynamics.n_stable <= 2 or leader is self.best()
-                scanned = scan_lags(leader)[0] if early else None
-                retimed = refine_timings(leader, self.prompt, scanned)
-                self._timed.add(retimed)
-                self._enter(retimed)
-                if retimed is not leader:
-                    self._share(order)
+            best = self.best()
+            # An extra pole that gains nothing shows that the timing is right already.
+            idle = order > best.order and leader.nats > best.nats - _RETIMING
+            idle |= (
+                order < best.order
+                and leader.criterion > best.criterion + _HOPELESS * self.data.n_readings
+            )
+            if idle or self._timed.get(leader, -1) >= thorough:
+                continue
+            scan = leader not in self._timed and (
+                leader.fit.dynamics.n_stable <= 2 or leader is best
+            )
+            retimed, *others = refine_timings(
+                leader, self.prompt, scan_lags(leader)[0] if scan else None, thorough
+            )
+            self._timed[retimed] = thorough
+            self.also_rans += others
+            self._enter(retimed)
+            if retimed is not leader:
+                self._share(order)
 
     def _start_from_scan(self, candidate: Candidate) -> None:
         static = replace(candidate.fit, static=0 * candidate.fit.static)
@@ -238,7 +277,7 @@ class StructureSearch:
                 self._try(moved, self._promising(moved)[0])
                 return
             dynamics = candidate.fit.dynamics.extended(modes, np.ones((1, 1)))
-            self._enter(candidate.moved_to(self.data, timings, dynamics).improved())
+            self._enter(candidate.moved_to(self.data, timings, dynamics).improved(rough=True))
 
 
 def _inputless(first: Candidate) -> Likelihood:
@@ -246,8 +285,10 @@ def _inputless(first: Candidate) -> Likelihood:
     if first.data.direct.size or first.data.integrator or not first.disturbance_order:
         source = replace(first.source, integrator=False)
         silent = (Timing(0, False),) * source.n_inputs
-        first = first.moved_to(source, silent, Dynamics.static(source.n_outputs, False)).improved()
+        first = first.moved_to(source, silent, Dynamics.static(source.n_outputs, False)).improved(
+            rough=True
+        )
         if source.counts.min() > 3 * _READINGS_FOR_DISTURBANCE:
             orders = [max(first.disturbance_order, 1)] * source.n_outputs
-            first = with_disturbance(first, orders).improved()
+            first = with_disturbance(first, orders).improved(rough=True)
     return Likelihood(first.noises)
