@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import linalg, signal
 
-from ._support import Array, check_number, frozen, import_extra
+from ._support import WARNINGS_LOCK, Array, check_number, frozen, import_extra
 
 __all__ = ["ContinuousModel"]
 
@@ -97,7 +98,9 @@ def undo_sampling(matrix: Array, gains: Array, sample_time: float) -> tuple[Arra
     values, _ = linalg.schur(matrix, output="complex")
     if np.abs(values.diagonal()).min() <= 1e-12:
         return None
-    rates = linalg.logm(matrix).real
+    with WARNINGS_LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the result is checked below
+        rates = linalg.logm(matrix).real
     held = rates @ np.linalg.solve(matrix - np.eye(size), np.eye(size))
     if not np.abs(rates).max() < 30 * _MAX_SWING:
         return None

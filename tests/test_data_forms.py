@@ -1,11 +1,12 @@
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from truth import noise_needed
 
-from sparse_qsysid import QuantizedSparseSysID
+from sparse_qsysid import IdentifiabilityWarning, QuantizedSparseSysID
 
 INDEX = pd.date_range("2025-01-01", periods=50, freq="s")
 FORMS = {
@@ -121,6 +122,9 @@ def test_bad_data_is_named(spoil, message, data, fitted):
         ("solver", "gurobi"),
         ("max_order", -1),
         ("delay", 1.5),
+        ("delay", "long"),
+        ("disturbance", -1),
+        ("integrator", "yes"),
         ("outlier_fraction", 0.5),
         ("max_iter", 0),
         ("tol", -1),
@@ -140,3 +144,17 @@ def test_verbose_shows_progress_on_standard_error(data, fitted, capsys):
     printed = capsys.readouterr()
     assert "trying order 2" in printed.err
     assert not printed.out
+
+
+def test_polars_frames_keep_their_names(data, fitted):
+    frames = [pl.DataFrame({"power": u, "fan": np.cos(np.arange(50.0) ** 2)}) for u in data.inputs]
+    readings = [pl.Series("temp", z).fill_nan(None) for z in data.readings]
+    with pytest.warns(IdentifiabilityWarning, match="fan explains nothing"):
+        estimator = clone(fitted).fit(frames, readings)
+    assert (estimator.model_.input_names, estimator.model_.output_name) == (
+        ("power", "fan"),
+        "temp",
+    )
+    assert_allclose(estimator.poles_, fitted.poles_, atol=0.03)
+    with pytest.raises(ValueError, match="feature names"):
+        estimator.predict(frames[0].select("fan", "power"))

@@ -15,17 +15,18 @@ from sparse_qsysid.cli import main
 from sparse_qsysid.cli.arguments import build_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = ["", ".metrics", ".preprocessing", ".plotting", ".datasets", ".logs"]
+MODULES = ["", ".metrics", ".validation", ".preprocessing", ".plotting", ".datasets", ".logs"]
 PUBLIC = {
     name: getattr(module, name)
     for module in (importlib.import_module(f"sparse_qsysid{path}") for path in MODULES)
     for name in module.__all__
 }
 LAYERS = [  # a module may import from its own layer and those before
-    "_support exceptions chunks _lattice quantizer poles basis _model_file continuous model",
-    "identification logs datasets preprocessing",
-    "_prediction _fitting _scoring estimator",
-    "metrics plotting __init__ __version__",
+    "_support _files _threads _progress _time_units exceptions _arrays chunks _lattice quantizer poles",
+    "identification",
+    "_model_file _parts _description continuous model logs datasets preprocessing",
+    "_prediction _fitting _scoring _parameters estimator",
+    "metrics validation plotting __init__ __version__",
     "cli __main__",
 ]
 
@@ -99,5 +100,16 @@ def test_imports_point_one_way():
                 assert layer[target] <= layer[parts[0]], path
         if parts[0] == "identification":
             assert not re.search(
-                r"(import|from) (pandas|sklearn|\.\.(chunks|quantizer|model))", source
+                r"(import|from) (pandas|sklearn|\.\.+(chunks|quantizer|model))", source
             )
+
+
+def test_no_module_reads_the_underscored_members_of_anothers_objects():
+    for path in (ROOT / "sparse_qsysid").rglob("*.py"):
+        source = path.read_text(encoding="utf-8")
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace$)", node.attr):
+                own = getattr(node.value, "id", "") in ("self", "cls")
+                assert own or re.search(
+                    rf"def {node.attr}\b|self\.{node.attr}\b|    {node.attr}:", source
+                ), (path, node.attr)

@@ -1,21 +1,27 @@
 import json
+import os
+import pickle
+import threading
 from dataclasses import replace
-from pathlib import Path
+from datetime import timedelta
 
 import control
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
-from truth import RESONANT, ROOT, plant
+from truth import RESONANT, ROOT, plant, with_smoother
 
-from sparse_qsysid import LinearModel, QuantizedSparseSysID, load_model
+from sparse_qsysid import LinearModel, PoleRegion, QuantizedSparseSysID, _model_file, load_model
+from sparse_qsysid.model import parts_of
 
 PLANTS = {
     "order 0": ([1], [1], {}),
     "order 0, delayed": ([1], [1], {"delay": 3, "epsilon": 9.0}),
     "two inputs": ([[0, 1, 0.5], [0.3, -1, 1]], RESONANT[1], {}),
     "two inputs, delayed": ([[0, 0, 0, 1], [0, 0, 0, -2]], [1, -0.8], {"delay": 3}),
+    "unlike delays": ([[0, 0, 0, 0, 0, 1], [0.5, -2, 0, 0, 0, 0]], [1, -0.8], {"delay": [5, 0]}),
     "triple pole": ([0, 0, 0, 1], np.poly([0.7] * 3), {"quantizer": None}),
 }
 
@@ -26,7 +32,8 @@ def case(request):
     data = plant(*system, levels=np.linspace(-4, 4, 64), epsilon=0.03)
     estimator = data.fit(**options)
     if request.param == "triple pole":  # exactly repeated, as no fit returns it
-        estimator = QuantizedSparseSysID.from_model(replace(estimator.model_, _modes=[0.7] * 3))
+        system = replace(parts_of(estimator.model_).system, modes=[0.7] * 3)
+        estimator = QuantizedSparseSysID.from_model(with_smoother(estimator.model_, system=system))
     return data, estimator
 
 
@@ -85,9 +92,18 @@ def test_sampling_the_continuous_model_gives_the_model_back(case):
     model = case[1].model_
     continuous = model.to_continuous(0.2)
     assert continuous.dead_time == pytest.approx(0.2 * max(model.delay - 1, 0))
-    if continuous.dead_time:
-        with pytest.raises(ValueError, match="dead time"):
-            continuous.to_control()
+    if any(continuous.dead_times):
+        omega = np.array([0.0, 0.3, 1.0])
+        core = [
+            continuous.C
+            @ np.linalg.solve(1j * w * np.eye(model.order) - continuous.A, continuous.B)
+            for w in omega
+        ]
+        exact = (core + continuous.D)[:, 0] * np.exp(-1j * np.outer(omega, continuous.dead_times))
+        assert_allclose(continuous.to_control()(1j * omega, squeeze=False)[0].T, exact, atol=1e-7)
+        assert len(continuous.to_scipy(pade_order=2).A) == model.order + 2 * np.count_nonzero(
+            continuous.dead_times
+        )
     elif model.order:
         for sampled in continuous.to_scipy().to_discrete(0.2), continuous.to_control().sample(0.2):
             assert_allclose(sampled.A, model.state_space()[0], atol=1e-9)
@@ -116,8 +132,8 @@ def test_a_model_cannot_be_changed(fitted):
         (lambda text: text[:200], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: "[1]", "not a sparse-qsysid model"),
-        (lambda text: text.replace('"delay": 0', '"delay": 1'), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace('"drive_std": 0.0', '"drive_std": 1.0'), "checksum"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "newer.*Upgrade"),
     ],
 )
 def test_a_damaged_or_newer_file_is_refused(damage, message, fitted, tmp_path):
@@ -137,13 +153,12 @@ def test_a_reformatted_file_still_opens(fitted, tmp_path):
 
 
 def test_a_failed_save_leaves_the_old_file(fitted, tmp_path, monkeypatch):
-    def full_disk(self, *_, **__):
-        self.write_bytes(b"{")
+    def full_disk(_):
         raise OSError("disk full")
 
     path = tmp_path / "model.json"
     path.write_text("old")
-    monkeypatch.setattr(Path, "write_text", full_disk)
+    monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(OSError, match="disk full"):
         fitted.model_.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
@@ -159,3 +174,122 @@ def test_a_file_of_format_1_opens_whole():
     u, z = np.array(expected["inputs"]), np.array(expected["readings"], dtype=float)
     assert_allclose(estimator.predict(u), expected["from_rest"], atol=1e-9)
     assert_allclose(estimator.predict(u, readings=z), expected["from_readings"], atol=1e-3)
+
+
+def test_a_file_of_format_2_opens_whole():
+    """Never regenerate this file either."""
+    model = load_model(ROOT / "tests/data/model_format_2.json")
+    expected = json.loads((ROOT / "tests/data/model_format_2_expected.json").read_text())
+    assert (model.output_names, list(model.delays)) == (("level", "flow"), expected["delays"])
+    estimator = QuantizedSparseSysID.from_model(replace(model, input_names=None))
+    u, z = np.array(expected["inputs"]), np.array(expected["readings"], dtype=float)
+    assert_allclose(estimator.predict(u), expected["from_rest"], atol=1e-9)
+    assert_allclose(estimator.predict(u, readings=z), expected["from_readings"], atol=1e-3)
+    assert_allclose(model.step_band(20), expected["step_band"], rtol=0.02, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_an_estimator_pickled_with_format_1_opens_predicts_and_fits_again():
+    estimator, u, z, expected = pickle.loads(
+        (ROOT / "tests/data/estimator_format_1.pickle").read_bytes()
+    )
+    u, z = np.array(u), np.array(z)
+    assert_allclose(estimator.predict(u, readings=z), expected, atol=1e-3)
+    with pytest.raises(ValueError, match="how sure"):
+        estimator.model_.step_band(10)
+    assert "delay=3" in repr(estimator)
+    assert estimator.fit(u, z).order_ == 1
+
+
+@pytest.mark.parametrize(
+    "key", ["intercept", "gains", "timings", "sample_time", "outputs", "posterior"]
+)
+def test_a_number_beyond_all_range_in_a_file_is_damage(key, fitted, tmp_path):
+    fitted.model_.save(tmp_path / "model.json")
+    content = _model_file.read(tmp_path / "model.json")[1]
+    huge = 10**400
+    content[key] = {"intercept": [huge], "gains": [[huge], [1]], "timings": [[huge, True]]}.get(
+        key, huge
+    )
+    _model_file.write(tmp_path / "model.json", content)
+    with pytest.raises(ValueError, match="damaged"):
+        load_model(tmp_path / "model.json")
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="no named pipes")
+def test_saving_writes_into_a_pipe_and_leaves_a_read_only_file_alone(fitted, tmp_path):
+    pipe, locked, received = tmp_path / "pipe", tmp_path / "locked.json", []
+    os.mkfifo(pipe)
+    reader = threading.Thread(target=lambda: received.append(pipe.read_text()), daemon=True)
+    reader.start()
+    fitted.model_.save(pipe)
+    reader.join(10)
+    assert (json.loads(received[0])["version"], pipe.is_fifo()) == (2, True)
+    locked.write_text("old")
+    locked.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        fitted.model_.save(locked)
+    assert locked.read_text() == "old"
+
+
+@pytest.mark.parametrize(
+    "duration", [np.timedelta64(2_000_000_000, "ns"), timedelta(seconds=2), pd.Timedelta("2s")]
+)
+def test_a_duration_is_a_sample_time_in_seconds(duration, fitted):
+    assert (
+        fitted.model_.with_sample_time(duration).sample_time
+        == fitted.model_.to_scipy(duration).dt
+        == 2
+    )
+
+
+@pytest.mark.parametrize("imaginary", [1e-12, 1e-9, 1e-6, 1e-3, 0.3])
+def test_near_the_negative_axis_an_export_is_right_or_refused(imaginary):
+    model = LinearModel.from_residues([-0.7 + imaginary * 1j, -0.7 - imaginary * 1j], [1, 1])
+    try:
+        again = model.to_continuous(0.1).to_scipy().to_discrete(0.1)
+    except ValueError:
+        assert imaginary < 1e-3
+    else:
+        assert_allclose(
+            signal.dimpulse(again, n=20)[1][0][:, 0], model.impulse_response(20), atol=1e-6
+        )
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("denominator", [np.poly([-0.7, -0.7]), [1, 0.5], [1, 0, 0]])
+def test_the_advice_of_a_refused_export_leads_to_one(denominator):
+    data = plant([0, 1, 0.5], denominator)
+    with pytest.raises(ValueError, match=r"angle_range=\(0, 2\), min_radius=0.05"):
+        LinearModel.from_residues([-0.5], [1]).to_continuous(1)
+    model = data.fit(
+        pole_region=PoleRegion(angle_range=(0, 2), min_radius=0.05), max_order=4
+    ).model_
+    assert_allclose(np.poly(np.exp(model.to_continuous(1).poles)), np.poly(model.poles), atol=1e-6)
+
+
+@pytest.mark.parametrize("order", [1, 2, 5, 8])
+def test_dead_time_becomes_the_pade_approximant(order):
+    model = plant([0, 0, 0, 0, 1], [1, -0.8]).fit(delay=4).model_
+    continuous, s = model.to_continuous(0.5), 1j * np.geomspace(0.1, 30, 9)
+    core = control.ss(continuous.A, continuous.B, continuous.C, continuous.D)
+    assert_allclose(
+        continuous.to_control(order)(s),
+        core(s) * control.tf(*control.pade(1.5, order))(s),
+        rtol=1e-8,
+    )
+
+
+def test_polynomials_that_cannot_hold_the_poles_are_warned_of():
+    model = LinearModel.from_residues(1 - 1e-4 * np.arange(1, 7), np.ones(6))
+    with pytest.warns(signal.BadCoefficients, match="state_space"):
+        model.transfer_function()
+
+
+def test_simulate_heeds_the_names_of_a_frame():
+    data = plant([[0, 1, 0.5], [0.3, -1, 1]], RESONANT[1])
+    frame = pd.DataFrame(data.inputs[0], columns=["a", "b"])
+    model = replace(data.fit().model_, input_names=("a", "b"))
+    assert_array_equal(model.simulate(frame), model.simulate(data.inputs[0]))
+    with pytest.raises(ValueError, match="that order"):
+        model.simulate(frame[["b", "a"]])

@@ -1,11 +1,10 @@
 import copy
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import r2_score
-from truth import RESONANT, plant
+from truth import RESONANT, plant, with_smoother
 
 from sparse_qsysid import QuantizedSparseSysID, Quantizer, metrics
 
@@ -43,7 +42,7 @@ def test_a_state_from_very_few_readings_stays_tame(count):
 
 def test_the_score_is_its_formula_on_a_forecast_from_the_first_quarter(data, fitted):
     # Where the bound is wide, `predict` estimates the state just as `score` does.
-    loose = QuantizedSparseSysID.from_model(replace(fitted.model_, _epsilon=9.0))
+    loose = QuantizedSparseSysID.from_model(with_smoother(fitted.model_, epsilons=(9.0,)))
     predicted = np.array(
         loose.predict_quantized(data.inputs, readings=first_quarter(data.readings))
     )[:, 12:]
@@ -57,7 +56,7 @@ def test_the_score_is_its_formula_on_a_forecast_from_the_first_quarter(data, fit
 @pytest.mark.parametrize("epsilon", [0.0, 1e3])
 def test_with_the_model_fixed_epsilon_does_not_move_the_score(epsilon, data, fitted):
     other = copy.copy(fitted).set_params(epsilon=epsilon)
-    other.epsilon_, other.model_ = epsilon, replace(fitted.model_, _epsilon=epsilon)
+    other.epsilon_, other.model_ = epsilon, with_smoother(fitted.model_, epsilons=(epsilon,))
     assert other.score(data.inputs, data.readings) == fitted.score(data.inputs, data.readings) < 1
 
 
@@ -113,3 +112,8 @@ def test_scorers_negate_errors_and_honour_the_warmup(data, fitted):
         < score(metric=metrics.sensor_output_error, warmup=0.8)
         < 0
     )
+
+
+def test_a_missing_prediction_earns_no_credit():
+    with pytest.warns(UserWarning, match="y_pred is missing at 2"):
+        assert metrics.consistency_score([0, 1, 3, 4], [np.nan, 1, 3, np.nan]) == pytest.approx(0.2)

@@ -1,5 +1,6 @@
 import copy
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -101,3 +102,29 @@ def test_readings_without_structure_are_exact(size):
 def test_bad_sensors_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("bits", [11, 20, 24])
+def test_a_fine_sensor_stays_small_and_agrees_with_its_listed_levels(bits):
+    sensor, outputs = Quantizer.uniform(bits, 2.0), np.random.default_rng(0).uniform(-3, 3, 50)
+    step = 4 / (2**bits - 1)
+    assert_allclose(
+        sensor(outputs), -2 + step * np.round((np.clip(outputs, -2, 2) + 2) / step), atol=1e-12
+    )
+    assert_allclose(
+        sensor.cells([-2, 2]), [[-np.inf, 2 - step / 2], [-2 + step / 2, np.inf]], rtol=1e-12
+    )
+    assert len(pickle.dumps(sensor)) < 500
+    assert bits > 20 or Quantizer(sensor.levels) == sensor
+
+
+@pytest.mark.parametrize(
+    ("step", "offset"), [(0.322265625, 273.15), (0.0322265625, 0), (5 / 1023, 0.001)]
+)
+def test_an_inferred_sensor_can_be_given_back_as_printed(step, offset):
+    readings = np.round(
+        offset + step * np.random.default_rng(0).integers(600, 1000, 500), 2 + (step < 0.01)
+    )
+    printed = re.fullmatch(r"Quantizer\(step=(.*), offset=(.*)\)", repr(Quantizer.infer(readings)))
+    lower, upper = Quantizer.from_step(*map(float, printed.groups())).cells(readings)
+    assert ((lower < readings) & (readings < upper)).all()

@@ -1,4 +1,6 @@
 import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
@@ -8,19 +10,24 @@ import sklearn
 from dask.distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from sklearn.metrics import mean_squared_error
 from sklearn.model_selection import (
     GridSearchCV,
+    KFold,
     RandomizedSearchCV,
+    ShuffleSplit,
     cross_val_score,
     validation_curve,
 )
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
-from truth import RESONANT, plant
+from threadpoolctl import threadpool_info, threadpool_limits
+from truth import RESONANT, ROOT, plant
 
-from sparse_qsysid import QuantizedSparseSysID, Quantizer
-from sparse_qsysid.metrics import quantized_consistency_scorer
+from sparse_qsysid import QuantizedSparseSysID, Quantizer, RowOrderWarning
+from sparse_qsysid.logs import read_log
+from sparse_qsysid.metrics import make_consistency_scorer, quantized_consistency_scorer
 from sparse_qsysid.preprocessing import ChunkTransformer, split_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -154,3 +161,62 @@ def test_split_record_loses_no_row(options, lengths):
 def test_split_record_names_a_bad_argument(options):
     with pytest.raises(ValueError, match=next(iter(options), "exactly one")):
         split_record(np.ones((5, 1)), np.ones(5), **options)
+
+
+@pytest.mark.parametrize("container", ["pandas", "polars"])
+def test_set_output_gives_frames_of_chunks_and_survives_cloning(container, estimator, ragged):
+    pipeline = make_pipeline(ChunkTransformer(StandardScaler()), estimator)
+    pipeline = clone(pipeline.set_output(transform=container)).fit(ragged.inputs, ragged.readings)
+    chunks = pipeline[0].transform(ragged.inputs)
+    assert [type(chunk).__module__.split(".")[0] for chunk in chunks] == [container] * 4
+    assert (pipeline[-1].feature_names_in_.tolist(), pipeline[-1].order_) == (["x0"], 2)
+
+
+def test_weights_are_routed_to_the_scorer(estimator, ragged):
+    u, z, weights = ragged.inputs, ragged.readings, np.array([1.0, 0, 0, 1])
+    with sklearn.config_context(enable_metadata_routing=True):
+        options = {
+            "cv": 2,
+            "scoring": make_consistency_scorer(),
+            "params": {"sample_weight": weights},
+        }
+        scores = cross_val_score(estimator, u, z, error_score="raise", **options)
+    assert scores[0] == clone(estimator).fit(u[2:], z[2:]).score(u[:1], z[:1])
+
+
+def test_a_scorer_negates_a_loss(data, fitted):
+    def size(readings, predicted):
+        return mean_squared_error(readings, predicted)
+
+    def score(metric, **options):
+        return make_consistency_scorer(metric=metric, **options)(fitted, data.inputs, data.readings)
+
+    assert score(mean_squared_error) == score(size, greater_is_better=False) == -score(size) < 0
+
+
+@pytest.mark.parametrize("dated", [False, True])
+@pytest.mark.parametrize(
+    "split", [ShuffleSplit(1, random_state=0), KFold(shuffle=True, random_state=0)]
+)
+def test_shuffled_rows_are_warned_of(split, dated, estimator, ragged):
+    frame = pd.DataFrame({"u": ragged.inputs[2][:, 0], "z": ragged.readings[2]})
+    frame.index = pd.date_range("2025-01-01", periods=80, freq="s") if dated else frame.index
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RowOrderWarning)
+        estimator.fit(frame[["u"]], frame.z)
+    part = frame.iloc[next(split.split(frame))[0]]
+    with pytest.warns(RowOrderWarning, match="split_record"):
+        estimator.fit(part[["u"]], part.z)
+
+
+def test_concurrent_fits_and_reads_leave_the_process_as_it_was(estimator, ragged):
+    def work(_):
+        read_log(ROOT / "examples/oven.csv", "power", "temp", "time")
+        return clone(estimator).fit(ragged.inputs, ragged.readings).model_
+
+    work(0)
+    with threadpool_limits(2, "blas"):
+        before = [pool["num_threads"] for pool in threadpool_info()], list(warnings.filters)
+        with ThreadPoolExecutor(4) as threads:
+            assert len(set(threads.map(work, range(8)))) == 1
+        assert ([pool["num_threads"] for pool in threadpool_info()], warnings.filters) == before

@@ -1,12 +1,15 @@
 """Plants simulated with SciPy alone, and checks that share no code with the package."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from scipy import signal
 
 from sparse_qsysid import QuantizedSparseSysID, Quantizer
+from sparse_qsysid.identification.records import Records, Timing
+from sparse_qsysid.model import parts_of, with_parts
 
 ROOT = Path(__file__).parent.parent
 HORIZON = 2000
@@ -63,3 +66,60 @@ def noise_needed(estimator, inputs, readings, levels):
         cell = np.abs(np.nan_to_num(z)[:, None] - levels).argmin(axis=1)
         distances.append(np.where(np.isnan(z), 0, np.abs(y - y.clip(edges[cell], edges[cell + 1]))))
     return np.concatenate(distances)
+
+
+def steps(rng, length, shortest=20, longest=80):
+    count = length // shortest + 1
+    return np.repeat(rng.uniform(-1, 1, count), rng.integers(shortest, longest, count))[:length]
+
+
+def lags(u, *time_constants, delay=1):
+    """Lags in series with unit gain; the output first moves `delay` samples after the input."""
+    denominator = np.poly(np.exp(-1 / np.array(time_constants, dtype=float)))
+    return signal.lfilter(np.r_[np.zeros(delay), denominator.sum()], denominator, u, axis=0)
+
+
+def wander(rng, length, pole, deviation):
+    drive = deviation * np.sqrt(1 - pole**2) * rng.normal(size=length + 5000)
+    return signal.lfilter([1], [1, -pole], drive)[5000:]
+
+
+def rounded(outputs, step, rng=None, noise=0.0):
+    return step * np.round(
+        (outputs + (noise and noise * rng.normal(size=np.shape(outputs)))) / step
+    )
+
+
+def under_control(numerator, denominator, control, disturbance, step):
+    """The inputs and readings of a loop. `control` gets the sample's number and its reading."""
+    u, z = np.zeros((2, len(disturbance)))
+    state = np.zeros(max(len(numerator), len(denominator)) - 1)
+    for k, added in enumerate(disturbance):
+        z[k] = rounded(state[0] + added, step)
+        u[k] = control(k, z[k])
+        state = signal.lfilter(numerator, denominator, u[k : k + 1], zi=state)[1]
+    return u, z
+
+
+def default_fit(inputs, readings, *sensor, **options):
+    """The estimator, and all that it warned of as one text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimator = QuantizedSparseSysID(*sensor, **options).fit([inputs], [readings])
+    return estimator, " ".join(str(warning.message) for warning in caught)
+
+
+def relative_error(found, truth):
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+def records(inputs, lower, upper, **terms):
+    """The package's container, with direct terms and an intercept unless told otherwise."""
+    timings = terms.pop("timings", [Timing(0, True)] * inputs[0].shape[1])
+    return replace(Records.join(inputs, lower, upper), **{"intercept": True} | terms).aligned(
+        timings
+    )
+
+
+def with_smoother(model, **changes):
+    return with_parts(model, smoother=replace(parts_of(model).smoother, **changes))

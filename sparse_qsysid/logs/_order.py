@@ -93,7 +93,7 @@ def _check_daylight_saving(
         return
     for before in np.flatnonzero(np.abs(np.abs(np.diff(times) - usual) - _HOUR) < usual / 2):
         moment = stamps.origin + pd.Timedelta(seconds=times[before])
-        if moment.dayofweek == 6 and moment.hour < 4 and moment.month in (3, 4, 9, 10, 11):
+        if moment.day_of_week == 6 and moment.hour < 4 and moment.month in (3, 4, 9, 10, 11):
             raise ValueError(
                 f"{column.place(rows[before + 1])}: the clock jumps by an hour after {moment}, as "
                 "for daylight saving. Name its zone with --timezone (timezone= in Python), such as "

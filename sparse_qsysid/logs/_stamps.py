@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .._support import Array
+from .._time_units import TIME_UNITS, unit_in
 from ._cells import ELAPSED, Column, looks_like_number, numbers
 from ._dates import is_day, localized, read_dates
-from .._time_units import TIME_UNITS, unit_in
 
 _DAY = TIME_UNITS["d"]
 _CLOCK = r"(\d+):(\d\d)(?::(\d\d))?([.,]\d+)?(?: ?([AaPp])[Mm])?"

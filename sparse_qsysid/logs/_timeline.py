@@ -19,6 +19,7 @@ _SYSTEM_TICK = 1 / 64  # of Windows' clock, in seconds
 _NEIGHBOURS, _PACE_ROWS = 9, 60
 _LATE = 0.9  # samples by which a single stamp may be off, when the next makes up for it
 _SLIP = 0.7  # samples by which the clock may step against the grid; rounding a gap gives 0.5
+_LONG_GAP = 20  # samples
 _FEWEST_BEATS = 5  # changes between a coarse clock's two intervals, to tell them from lost rows
 _FINEST = 200  # samples for each row, on a grid that only the stamps' own precision dictates
 
@@ -79,8 +80,10 @@ def _grids(
     typical = given or typical_interval(joined)
     finer = [] if given else [*_finer_periods(joined, typical)]
     misfit = np.mean(np.abs(joined / typical - np.round(joined / typical)) > 0.2)
+    if given and misfit > 0.3 and np.median(joined) > 3 * given:
+        return  # events at any time, with no rhythm to follow
     for period in [*finer[:1], typical, *finer[1:]] if misfit > 0.01 else [typical, *finer]:
-        note = f"the rate changes, so rows were laid on a grid of {period:g} s" * (
+        note = f"the rate changes, so rows were laid on a grid of {period:g} s" * bool(
             period != typical
         )
         yield Grid(given or _rounded(period), [_steps(x / period) for x in intervals], note), 0.0
@@ -175,7 +178,9 @@ def _steps(intervals: Array) -> Array:
     padded = np.pad(rest, 1, constant_values=1)
     deficit = 1 - np.minimum(np.minimum(padded[:-2], padded[2:]), 1)
     steps = np.zeros(len(intervals))
-    steps[~shared] = np.maximum(np.round(rest - deficit), 1)
+    counts, long = np.maximum(np.round(rest - deficit), 1), rest > _LONG_GAP
+    counts[long] = np.diff(np.round(np.cumsum(rest[long])), prepend=0)  # roundings must not add up
+    steps[~shared] = counts
     return steps
 
 
@@ -187,14 +192,14 @@ def _keeps_time(intervals: Array, steps: Array, tick: float) -> bool:
         or (squeezed[2:] & squeezed[1:-1] & squeezed[:-2]).any()
     ):
         return False
-    slips = np.where(steps > 20 + 2 * tick, 0, intervals - steps)
+    slips = np.where(steps >= _LONG_GAP + 2 * tick, 0, intervals - steps)
     offsets = np.append(0, np.cumsum(slips))[np.append(steps > 0, True)]
     if np.ptp(offsets) <= max(tick * 1.1, 0.5):
         return True
     local = ndimage.median_filter(offsets, _NEIGHBOURS, mode="nearest")
     if np.abs(offsets - local).max() > tick + _LATE:
         return False
-    samples = np.append(0, np.cumsum(np.minimum(steps, 20)))[np.append(steps > 0, True)]
+    samples = np.append(0, np.cumsum(np.minimum(steps, _LONG_GAP)))[np.append(steps > 0, True)]
     for rows in _NEIGHBOURS, _PACE_ROWS:
         rows = min(rows, len(local) - 1)
         allowed = (

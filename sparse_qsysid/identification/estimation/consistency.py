@@ -13,7 +13,7 @@ from ..records import Records
 from .fit import Fit
 from .levenberg_marquardt import minimise
 from .likelihood import converge, likelihood_objective
-from .losses import Barrier, Likelihood, Hinge, Loss, bound_met, trimmed
+from .losses import Barrier, Hinge, Likelihood, Loss, bound_met, trimmed
 from .objective import Objective
 
 _BARRIER_WEIGHT = 0.15  # values from 0.02 to 3 give about the same errors

@@ -17,6 +17,9 @@ from .objective import Objective
 # Priors that keep a direction which the data leave free from sending a draw out of all reason:
 # a factor e in a time constant, and a fifth of a unit vector in how the outputs see a state.
 _POLE_PRECISION, _MIXING_PRECISION, _NOISE_PRECISION = 4.0, 25.0, 1.0
+# A record holds few independent swings of a disturbance, so the likelihood is far from a parabola.
+# Without this, 95% bands of simulated plants under drift or a relay covered 82 to 87%.
+_WITH_DISTURBANCE = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,8 @@ class Gaussian:
         if data.all_pole:  # the rest of the gains is not free, but follows the poles
             following = (dynamics.tangents.in_span @ fit.gains[0]).T @ wide[n_linear:]
             wide[: fit.order] = following + dynamics.without_zeros @ (wide[: fit.order] - following)
+        if any(len(x.autoregression) for x in problem.passes):
+            wide *= _WITH_DISTURBANCE
         root = np.linalg.qr(wide.T, mode="r").T if size else np.zeros((0, 0))
         return cls(dynamics, fit.gains, fit.static, data.timings, root)
 

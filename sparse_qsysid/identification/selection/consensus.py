@@ -1,14 +1,14 @@
 """The final choice, made safe for plants that are not quite linear.
 
-The likelihood judges predictions one sample ahead. Where no linear model is true, it can hand to
-the disturbance much that the inputs would explain, and so give up the long run for the short. The
-sign of that is other candidates that simulate the record far better. The choice then goes to the
-one nearest their consensus.
+The likelihood judges predictions one sample ahead. Where no linear model is true, it gives up the
+long run for the short, and no single candidate is as safe as the consensus of those that simulate
+the record best. The choice then goes to the one nearest that consensus.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,40 +17,73 @@ from ..estimation.fit import outputs
 from ..records import Records
 from ..scaling import OUTPUT_RMS
 from .candidate import Candidate
-from .disturbance import with_noise_alone_refitted
+from .disturbance import leaves_white_noise, with_noise_alone_refitted
 from .structure import StructureSearch
 
 # By chance, a simulated drift let rivals cut the error 1.23 times, or by 2.5% of the variance.
 _BETTER, _BETTER_SHARE = 1.25, 0.04
-_LASTING = 0.3  # of the longest chunk; a slower mode can imitate any drift
-_PEERS = 1.15  # of the least error, within which candidates have a say in the consensus
+_LASTING = 0.4  # of the longest chunk; a slower mode can imitate any drift
+_PEERS = 1.1  # of the least error, within which candidates have a say in the consensus
+_AT_ODDS = 2.5  # deviations; on the measured records, neighbours of the leader stay within 1.3
 _FORGOTTEN = 8  # the part of each chunk that is left out, since its initial state shows there
 
 
-def choose(search: StructureSearch, feedback: bool) -> tuple[Candidate, list[Candidate]]:
-    """The model to return, and those that disagree with it for reasons that no likelihood weighs.
+class Choice(NamedTuple):
+    chosen: Candidate
+    dissenters: list[Candidate]  # those that disagree for reasons that no likelihood weighs
+    despite_feedback: bool = False  # chosen for its simulation, which feedback can bias
 
-    Under feedback the best simulation is the controller's inverse, so the likelihood stands.
-    """
-    ranked = search.ranked()
-    likeliest = ranked[0]
+
+def choose(search: StructureSearch, feedback: bool) -> Choice:
+    """The likeliest, unless its innovations are not white or others simulate far better."""
+    likeliest, *others = search.ranked()
     radius = np.exp(-1 / (_LASTING * search.data.longest))
-    rivals = [x for x in ranked[1:] if (np.abs(x.fit.modes) < radius).all()]
-    if feedback or not likeliest.disturbance_order or not rivals:
-        return likeliest, []
-    responses = [_forced_response(x) for x in (likeliest, *rivals)]
-    own, *errors = (_simulation_error(search.data, response) for response in responses)
-    if own < _BETTER * min(errors) or own**2 - min(errors) ** 2 < _BETTER_SHARE:
-        return likeliest, []
-    peers = [n for n, error in enumerate(errors) if error <= _PEERS * min(errors)]
-    consensus = np.median([responses[n + 1] for n in peers], axis=0)
-    distances = {n: np.linalg.norm(responses[n + 1] - consensus) for n in peers}
-    near = [n for n in peers if distances[n] <= 1.5 * min(distances.values()) + 1e-9]
-    chosen = rivals[min(near, key=lambda n: rivals[n].order)]
-    others = [likeliest, *(rivals[n] for n in peers if rivals[n] is not chosen)]
-    if not chosen.disturbance_order:
-        chosen = with_noise_alone_refitted(chosen, likeliest.noises)
-    return chosen, others
+    pool = [likeliest, *(x for x in others if x.order and (np.abs(x.fit.modes) < radius).all())]
+    if len(pool) == 1 or not likeliest.order:
+        return Choice(likeliest, [])
+    white = leaves_white_noise(likeliest)
+    if white and not likeliest.disturbance_order:
+        return Choice(likeliest, [])
+    responses = np.array([_forced_response(x) for x in pool])
+    errors = np.array([_simulation_error(search.data, response) for response in responses])
+    # Under feedback, the best simulation may be the controller's inverse. Only if the models that
+    # allow for that contradict each other, and other inputs excite the plant, is it the lesser evil.
+    reckless = feedback and search.data.n_inputs > 1 and _at_odds(pool, responses)
+    if feedback and not reckless:
+        errors[1:][[not x.disturbance_order for x in pool[1:]]] = np.inf
+    outdone = (
+        errors[0] > _BETTER * errors.min() and errors[0] ** 2 - errors.min() ** 2 > _BETTER_SHARE
+    )
+    if white and not (outdone and (reckless or not feedback)):
+        return Choice(likeliest, [])
+    peers = np.flatnonzero(errors <= _PEERS * errors.min())
+    distances = ((responses[peers] - responses[peers].mean(axis=0)) ** 2).sum(axis=(1, 2))
+    nearest = peers[distances <= (1 + 1e-6) * distances.min()]  # two are always as near
+    chosen = min((pool[n] for n in nearest), key=lambda x: x.order)
+    dissenters = [
+        x for x in dict.fromkeys([likeliest, *(pool[n] for n in peers)]) if x is not chosen
+    ]
+    if chosen.disturbance_order or not likeliest.disturbance_order:
+        return Choice(chosen, dissenters)
+    return Choice(with_noise_alone_refitted(chosen, likeliest.noises), dissenters, feedback)
+
+
+def _at_odds(pool: list[Candidate], responses: Array) -> bool:
+    """Whether richer models with a disturbance differ from the first by more than its own doubt."""
+    likeliest, rng = pool[0], np.random.RandomState(0)
+    richer = [
+        n
+        for n, x in enumerate(pool)
+        if n and x.disturbance_order and x.order >= likeliest.order - 1
+    ]
+    gaussian, region, spreads = likeliest.gaussian, likeliest.objective.region, []
+    assert region is not None
+    for _ in range(15 * bool(richer)):
+        dynamics, gains, static = gaussian.draw(rng.normal(size=len(gaussian.root)), region)
+        drawn = replace(likeliest.fit, dynamics=dynamics, gains=gains, static=static)
+        spreads.append(np.linalg.norm(_forced_response(likeliest.with_fit(drawn)) - responses[0]))
+    distances = [np.linalg.norm(responses[n] - responses[0]) for n in richer]
+    return bool(richer) and bool(np.median(distances) > _AT_ODDS * np.median(spreads))
 
 
 def _later(data: Records) -> Array:

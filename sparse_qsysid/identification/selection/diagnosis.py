@@ -62,6 +62,13 @@ def diagnose(solution: Solution, names: Names) -> Iterator[Doubt]:
             "point, or add a test signal to the input."
         )
         causes.append(Doubt(message, _ALL))
+    if solution.despite_feedback:
+        message = (
+            "An input follows the readings, and the models that allow for such feedback contradict "
+            "each other. This one reproduces the record best, but may partly describe what moves "
+            "that input. Check it on a run in which every input is set freely."
+        )
+        causes.append(Doubt(message))
     if solution.feedback and _is_unstable(data, best):
         message = (
             "The plant seems unstable, and held only by feedback. Models here are stable, so this "

@@ -52,9 +52,9 @@ def likeliest(data: Records, suspects: Array, settings: Settings) -> Solution:
     if feedback and settings.timings is None:
         _try_direct_terms(search)
     try_lags_in_series(search)
-    best, dissenters = choose(search, bool(feedback))
+    best, dissenters, biased = choose(search, bool(feedback))
     if dissenters:
-        return Solution(best, by_dissent(best, dissenters), run, feedback)
+        return Solution(best, by_dissent(best, dissenters), run, feedback, biased)
     others = [x for x in (*search.ranked(), *search.also_rans) if x is not best]
     best = search.thin_disturbances(best)
     final = best if data.is_long else best.converged()
@@ -75,7 +75,7 @@ def _search(data: Records, settings: Settings, prompt: bool) -> tuple[StructureS
     search, run = _search(sample, settings, prompt)
     settings.progress.stage(0.5 if data.n_samples <= 2 * _LOCAL_SEARCH else 0.9)
     settings.progress.note(f"checking order {search.best().order} on {data.n_readings} readings")
-    best = choose(search, not prompt)[0]
+    best = choose(search, not prompt).chosen
     starts = [best.moved_to(data, best.timings)]
     if (slower := _from_slower_clock(data, settings, starts[0])) is not None:
         starts.append(slower)

@@ -16,4 +16,5 @@ class Solution(NamedTuple):
     plausible: Sequence[tuple[float, Gaussian]]  # with weights; none for the paper's method
     run: GridRun
     feedback: Feedback = Feedback.NONE
+    despite_feedback: bool = False  # see `consensus.Choice`
     saturated: Sequence[tuple[bool, bool]] = ()  # each output's inferred ends that are open

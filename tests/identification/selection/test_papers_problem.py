@@ -1,4 +1,4 @@
-"""Whole fits on plants whose answer is known."""
+"""Whole fits on plants whose answer is known, with bounded noise and nothing else amiss."""
 
 import numpy as np
 import pytest
@@ -36,7 +36,7 @@ PLANTS = {  # numerators, denominator, options, order, largest error
 def test_the_true_order_and_response_are_found(name, known_noise):
     numerators, denominator, options, order, error = PLANTS[name]
     data = plant(numerators, denominator, **options)
-    estimator = data.fit() if known_noise else data.fit(epsilon="auto")
+    estimator = data.fit() if known_noise else data.fit(epsilon="auto", delay=0)
     assert estimator.order_ == order
     assert data.error(estimator) < error
     assert estimator.consistent_

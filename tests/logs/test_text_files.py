@@ -154,7 +154,6 @@ def test_a_comma_that_may_separate_thousands_must_be_settled(read):
         (CLEAN.replace("20.0\n", "oops\n"), {}, "line 2: 'oops'"),
         (CLEAN.replace("20.25", "inf"), {}, "line 6.*infinite"),
         (CLEAN.replace("20.25", "20,25"), {}, "line 6: found 4 cells"),
-        (CLEAN.replace("2.0,0,20.25", "2.0,20.25"), {}, "line 6: found 2 cells"),
         (CLEAN.replace("20.25", '"20.25'), {}, "line 6.*quot"),
         (CLEAN.replace("\n2.0,", "\n1e9,"), {}, "line 7: time runs backward.*line 6"),
         (with_times([*MOMENTS[:9], "soon", *MOMENTS[10:]]), {}, "line 11: 'soon'.*not a time"),

@@ -1,11 +1,14 @@
 import io
 import json
 import shutil
+import subprocess
+import sys
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pytest
-from truth import ROOT
+from truth import ROOT, lags, rounded, steps, wander
 
 from sparse_qsysid import load_model
 from sparse_qsysid.cli import main
@@ -117,3 +120,127 @@ def test_measured_heaters_get_a_low_order_and_a_positive_gain(
     assert summary["fit_percent"] > least_fit
     assert summary["order"] <= 3
     assert summary["gains"][0] > 0
+
+
+def test_a_working_plant_is_reported_whole(run):
+    rng = np.random.default_rng(0)
+    u = steps(rng, 900)
+    y = np.c_[lags(u, 12, delay=9) + wander(rng, 900, 0.99, 0.2), 2 * lags(u, 12, delay=9)]
+    table = pd.DataFrame(rounded(20 + y, 0.0625, rng, 0.03), columns=["a", "b"]).assign(u=u)
+    table.loc[[100, 800], "a"] = -127
+    table.to_csv("rig.csv", index_label="t")
+    flags = ["--time", "t", "--input", "u", "--output", "a", "--output", "b", "--step", 0.0625]
+    summary = json.loads(
+        run(
+            "fit",
+            "rig.csv",
+            *flags,
+            "--holdout",
+            0.25,
+            "--json",
+            "--save",
+            "m.json",
+            "--plot",
+            "m.svg",
+        ).out
+    )
+    assert (summary["order"], summary["delays"], summary["outlier_values"]) == (
+        1,
+        [9],
+        [[-127], []],
+    )
+    assert [x is None for x in summary["disturbance"]] == [False, True]
+    assert summary["holdout_fit_percents"][1] > 90 > summary["holdout_fit_percents"][0] > 30
+    assert summary["intervals"]["gain from u to b"] == pytest.approx([2] * 3, rel=0.02)
+    found = pd.read_csv(io.StringIO(run("predict", "m.json", "rig.csv", "--interval").out))
+    assert (
+        0.85
+        < np.mean((found["lower a"] < 20 + y[:, 0]) & (20 + y[:, 0] < found["upper a"]))
+        < 0.995
+    )
+
+
+def test_an_integrator_is_a_flag_and_fits_into_json(run):
+    u = steps(np.random.default_rng(0), 400)
+    pd.DataFrame(
+        {"t": 2 * np.arange(400), "u": u + 5, "z": rounded(np.cumsum(lags(u, 4)), 0.5)}
+    ).to_csv("tank.csv")
+    flags = ["--time", "t", "--input", "u", "--output", "z", "--integrator", "--disturbance", 0]
+    summary = json.loads(run("fit", "tank.csv", *flags, "--json").out)
+    assert summary["gains"] == [None]
+    assert summary["slopes"] + summary["input_offsets"] == pytest.approx([0.5, 5], rel=0.01)
+
+
+def test_predict_reads_a_log_as_fit_did(run):
+    table = pd.read_csv("oven.csv")[:300]
+    table.assign(time=2000 * np.arange(300), temp=table.temp.mask(table.index == 9, 85)).to_csv(
+        "ms.csv"
+    )
+    run(
+        "fit",
+        "ms.csv",
+        *COLUMNS,
+        "--time-unit",
+        "ms",
+        "--missing",
+        85,
+        "--max-order",
+        1,
+        "--save",
+        "m.json",
+    )
+    found = pd.read_csv(io.StringIO(run("predict", "m.json", "ms.csv", "-o", "-").out))
+    assert (len(found), found.temp.isna().sum(), load_model("m.json").sample_time) == (300, 1, 2)
+
+
+def test_a_dash_is_standard_input_and_output(run, folder, monkeypatch):
+    monkeypatch.setattr(
+        sys, "stdin", io.TextIOWrapper(io.BytesIO((folder / "oven.csv").read_bytes()))
+    )
+    printed = run("fit", "-", *COLUMNS, "--max-order", 1, "--save", "-")
+    assert json.loads(printed.out)["format"] == "sparse-qsysid model"
+    assert [file.name for file in folder.iterdir()] == ["oven.csv"]
+
+
+def test_control_characters_reach_neither_terminal_nor_svg(run):
+    pd.read_csv("oven.csv").rename(columns={"power": "a\x1b[2Jb", "temp": "c\x07"}).to_csv(
+        "odd.csv", index=False
+    )
+    printed = run(
+        "fit",
+        "odd.csv",
+        "--time",
+        1,
+        "--input",
+        2,
+        "--output",
+        3,
+        "--max-order",
+        1,
+        "--plot",
+        "odd.svg",
+    )
+    assert r"a\x1b[2Jb" in printed.out
+    assert not {"\x1b", "\x07"} & set(printed.out + printed.err)
+    assert ElementTree.parse("odd.svg").getroot().tag.endswith("svg")
+
+
+def test_files_that_cannot_be_written_give_one_line(run, folder, monkeypatch):
+    (folder / "loop").symlink_to("loop")
+    (folder / "locked").touch(0o444)
+    monkeypatch.setenv("PATH", "")  # no TeX
+    for flags, message in (
+        (["--save", "loop"], "loop"),
+        (["--save", "locked"], "read-only"),
+        (["--plot", "x.pgf"], "cannot be drawn"),
+    ):
+        assert message in run(*FIT, *flags, status=2).err
+
+
+def test_help_and_version_load_no_numerical_library():
+    code = "import sys, contextlib, sparse_qsysid.cli as c\nwith contextlib.suppress(SystemExit): c.main(['fit', '--help'])\n"
+    code += "sys.exit(bool({'numpy', 'sklearn', 'numba'} & set(sys.modules)))"
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, check=False).returncode
+        == 0
+    )

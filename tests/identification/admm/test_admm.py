@@ -9,15 +9,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
-from truth import RESONANT, noise_needed, plant
+from truth import RESONANT, noise_needed, plant, records
 
-from sparse_qsysid import InconsistentDataWarning, PoleRegion, QuantizedSparseSysID
+from sparse_qsysid import (
+    IdentifiabilityWarning,
+    InconsistentDataWarning,
+    PoleRegion,
+    QuantizedSparseSysID,
+)
 from sparse_qsysid.datasets import make_experiment
 from sparse_qsysid.identification.admm.atoms import Atoms, hankel_scaling
 from sparse_qsysid.identification.admm.epigraph import project_epigraph
-from sparse_qsysid.identification.admm.projection import InfeasibleGridError, NewtonProjector, Point
+from sparse_qsysid.identification.admm.projection import InfeasibleGridError, NewtonProjector
 from sparse_qsysid.identification.admm.projection_cvxpy import CvxpyProjector
-from sparse_qsysid.identification.records import Records
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 ECOS = pytest.param(
@@ -51,51 +55,63 @@ def test_alpha_gives_a_hankel_matrix_of_unit_nuclear_norm():
         assert np.linalg.norm(hankel, "nuc") == pytest.approx(1)
 
 
-def random_problem(seed, lengths, n_inputs, grid_size, saturation):
+def random_problem(seed, lengths, n_inputs, grid_size, saturation, n_outputs=1):
     rng = np.random.default_rng(seed)
     inputs = [rng.normal(size=(n, n_inputs)) for n in lengths]
-    outputs = [np.convolve(u.sum(axis=1), [0.3, 1, 0.5])[: len(u)] for u in inputs]
-    lower = [np.where(y < -saturation, -np.inf, np.minimum(y - 0.4, saturation)) for y in outputs]
-    upper = [np.where(y > saturation, np.inf, np.maximum(y + 0.4, -saturation)) for y in outputs]
-    data = Records.pack(inputs, lower, upper, direct=True, intercept=True)
+    y = np.concatenate([np.convolve(u.sum(axis=1), [0.3, 1, 0.5])[: len(u)] for u in inputs])
+    y = np.outer(0.7 ** np.arange(n_outputs), y)
+    lower = np.where(y < -saturation, -np.inf, np.minimum(y - 0.4, saturation))
+    upper = np.where(y > saturation, np.inf, np.maximum(y + 0.4, -saturation))
+    data = records(inputs, lower, upper)
     grid = PoleRegion().grid(grid_size)
     atoms = Atoms.build(grid[grid.imag >= 0], data)
-    w = rng.normal(0, 0.3, atoms.size)
-    atoms.coefficients(w).imag[:, atoms.modes.imag == 0] = 0
-    start = Point(w, rng.normal(0, 0.3, len(atoms.modes)))
+    start = np.zeros(atoms.shape)
+    coefficients = atoms.coefficients(start)
+    coefficients.real, coefficients.imag = rng.normal(0, 0.3, (2, *coefficients.shape))
+    coefficients.imag[:, atoms.modes.imag == 0] = 0
+    for part in atoms.static(start), atoms.bounds(start):
+        part[:] = rng.normal(0, 0.3, part.shape)
     return data, atoms, data.lower[data.seen], data.upper[data.seen], start
 
 
 def test_atoms_follow_the_papers_formula():
     data, atoms, *_, start = random_problem(0, (9, 3, 8), 1, 12, 9)
-    weights = atoms.coefficients(start.w) * np.where(atoms.modes.imag > 0, np.sqrt(2), 1)
+    weights = atoms.coefficients(start) * np.where(atoms.modes.imag > 0, np.sqrt(2), 1)
     weights *= (1 - abs(atoms.modes) ** 2) / (1 - abs(atoms.modes) ** (2 * 9 + 2))
-    output = np.zeros(len(data.seen))
-    output[data.seen] = atoms.output(start.w)
-    for chunk, (u, found) in enumerate(zip(data.inputs, data.split(output), strict=True)):
+    direct, intercept = atoms.static(start)[0]
+    pieces = zip(data.split(data.inputs.T), data.split(atoms.matrix() @ start.ravel()), strict=True)
+    for chunk, ((u,), found) in enumerate(pieces):
         powers = atoms.modes ** np.arange(len(u))[:, None]
-        response = np.r_[start.w[-2], (powers @ weights[0]).real]
+        response = np.r_[direct, (powers @ weights[0]).real]
         free = (powers @ weights[1 + chunk]).real
-        assert_allclose(found, np.convolve(u[:, 0], response)[: len(u)] + free + start.w[-1])
+        assert_allclose(found, np.convolve(u, response)[: len(u)] + free + intercept)
 
 
 @pytest.mark.parametrize("solver", ["clarabel", ECOS])
 @pytest.mark.parametrize(
-    ("lengths", "n_inputs", "saturation"),
-    [((20, 20), 1, 9), ((25, 6, 12), 2, 9), ((30,), 1, 0.5), ((5,) * 14, 1, 1)],
+    ("lengths", "n_inputs", "saturation", "n_outputs"),
+    [
+        ((20, 20), 1, 9, 1),
+        ((25, 6, 12), 2, 9, 1),
+        ((30,), 1, 0.5, 1),
+        ((5,) * 14, 1, 1, 1),
+        ((15, 9), 2, 1, 2),
+    ],
 )
 @pytest.mark.parametrize("seed", range(3))
-def test_the_newton_projection_agrees_with_cvxpy(solver, lengths, n_inputs, saturation, seed):
-    _, atoms, lower, upper, start = random_problem(seed, lengths, n_inputs, 30, saturation)
+def test_the_newton_projection_agrees_with_cvxpy(
+    solver, lengths, n_inputs, saturation, n_outputs, seed
+):
+    _, atoms, lower, upper, start = random_problem(
+        seed, lengths, n_inputs, 30, saturation, n_outputs
+    )
     newton, general = (
         NewtonProjector(atoms, lower, upper, 1e-7),
         CvxpyProjector(atoms, lower, upper, solver),
     )
-    for shift in (0, -0.5, 0.2):  # the later ones start warm
-        moved = Point(start.w, start.d + shift)
-        assert_allclose(
-            np.concatenate(newton(moved, 1e3)), np.concatenate(general(moved)), atol=1e-3
-        )
+    for shift in (0, -0.5, 0.7):  # the later ones start warm
+        atoms.bounds(start)[:] += shift
+        assert_allclose(newton(start, 1e3), general(start), atol=1e-3)
 
 
 @pytest.mark.parametrize("solver", ["clarabel", ECOS])
@@ -196,3 +212,13 @@ def test_a_missing_extra_names_its_install_command(data, monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
     with pytest.raises(ImportError, match=r"pip install .*\[cvxpy\]"):
         paper_method(data, solver="clarabel")
+
+
+def test_a_mode_that_rings_on_after_the_chunks_is_warned_of():
+    data = make_experiment(6, random_state=0)
+    with pytest.warns(IdentifiabilityWarning, match="rings on"):
+        estimator = paper_method(data, grid_size=600)
+    assert (
+        np.linalg.norm(estimator.model_.impulse_response(1000)[50:])
+        > np.linalg.norm(data.system.impulse_response(1000)) / 3
+    )
