@@ -108,7 +108,9 @@ class Smoother:
         sizes[: system.order] = sizes[: system.order].max(initial=0)
         matrix = linalg.block_diag(system.matrix, np.eye(levels.shape[1]))
         free = FreeResponses(
-            matrix, np.c_[system.rows, levels] * sizes / units, spread / sizes[:, None]
+            matrix,
+            np.ascontiguousarray(np.c_[system.rows, levels] * sizes / units),
+            spread / sizes[:, None],
         )
         n_trimmed = trimmed_counts([share or 0.0 for share in self.outlier_fractions], data)
         if not n_trimmed.any():

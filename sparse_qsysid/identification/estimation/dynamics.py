@@ -50,7 +50,7 @@ class Dynamics:
         if level is not None:
             matrix = linalg.block_diag(matrix, 1.0)
             rows, probe = np.c_[rows, INTEGRATOR_SCALE * level], np.append(probe, 0)
-        self.matrix, self.rows, self.probe = matrix, rows, probe
+        self.matrix, self.rows, self.probe = matrix, np.ascontiguousarray(rows), probe
 
     @classmethod
     def static(cls, n_outputs: int, integrator: bool) -> Dynamics:

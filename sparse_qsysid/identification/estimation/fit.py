@@ -22,7 +22,7 @@ class Fit:
     output: Array  # (outputs, samples)
     loss: Loss  # the last one minimised, with the noise that was learnt
     cost: float = np.inf
-    evaluation: tuple[Loss, Records, Terms] | None = None  # kept, unless the data are long
+    evaluation: tuple[Loss, Records, Terms] | None = None  # a cache
 
     @property
     def order(self) -> int:

@@ -86,7 +86,10 @@ def bic_penalty(objective: Objective, fit: Fit) -> float:
     shared += objective.rim_weight * rim_penalty(fit.modes)
     if not fit.order or objective.data.at_rest:
         return shared
-    ridges, information, _ = _state_information(objective, fit)
+    # Well inside a cell the curvature is zero, and yet the cell confines the state.
+    data, terms = objective.data, objective.terms(fit)
+    least = 1 / (terms.variance + (data.upper - data.lower) ** 2 / 12)
+    ridges, information, _ = _state_information(objective, fit, least)
     occam = np.log1p(information / ridges).sum(axis=0) + ridges * np.vdot(fit.states, fit.states)
     return shared + max(occam.min() / 2, fit.states.size)
 
@@ -118,8 +121,11 @@ def converge(
     """Minimise closely, re-estimating in turn the prior on the states and the loss."""
     # The states of a few long chunks have no bearing on the rest.
     rounds = 1 if objective.data.n_readings > 1000 * (fit.states.size + 10) else 6
+    rounds, max_steps, tolerance = (
+        (min(rounds, 2), 5, 0.03) if objective.data.is_long else (rounds, 30, 0.003)
+    )
     for left in reversed(range(rounds)):
-        fit = minimise(objective, fit, tolerance=0.003, damping=3e-3)
+        fit = minimise(objective, fit, max_steps=max_steps, tolerance=tolerance, damping=3e-3)
         objective = replace(objective, loss=fit.loss)
         if not left:
             break
@@ -142,10 +148,13 @@ def likeliest_state_ridge(objective: Objective, fit: Fit) -> float:
     return float(ridges[evidence.sum(axis=0).argmax()])
 
 
-def _state_information(objective: Objective, fit: Fit) -> tuple[Array, Array, Array]:
+def _state_information(
+    objective: Objective, fit: Fit, least_weights: Array | float = 0.0
+) -> tuple[Array, Array, Array]:
     """Prior precisions to try, and the data's precision and pull on each state direction."""
     terms, ridge = objective.terms(fit), objective.ridges(fit).states
     problem = objective.quadratic(fit, 1e-9, terms)
+    np.maximum(problem.weights, least_weights, out=problem.weights)
     equations = linear_equations(fit.dynamics, objective.data, problem, ridge)
     precisions, directions = np.linalg.eigh(equations.state_hessians)
     pulls = precisions * (equations.states(fit.coefficients)[:, None] @ directions)[:, 0]

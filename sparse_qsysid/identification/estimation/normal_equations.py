@@ -131,6 +131,7 @@ def _products(
     The columns are each signal through each state, each output's static terms, each output's
     noise coordinates, and the target.
     """
+    signals, static = np.ascontiguousarray(signals), np.ascontiguousarray(static)
     order, n_outputs = dynamics.order, data.n_outputs
     passes = problem.passes or (NO_FILTER,) * n_outputs
     n_noise = [len(x.mean_slopes) * with_noise for x in passes]

@@ -20,6 +20,7 @@ from .normal_equations import Quadratic, linear_equations, solve_ridge
 # Precisions for scaled data: coefficients up to about 4, and states up to about 100, are usual.
 _GAIN_RIDGE, _STATE_RIDGE = 0.05, 1e-4
 _PINNED = 1e30
+_KEPT = 1_200_000  # outputs, up to which a fit keeps its loss terms rather than recompute them
 
 
 class Ridges(NamedTuple):
@@ -105,7 +106,7 @@ class Objective:
         terms = loss(output, data)
         cost = float(terms.value.sum()) + self.prior(dynamics, coefficients, states)
         cost = cost if cost == cost else math.inf
-        kept = None if data.is_long else (loss, data, terms)
+        kept = (loss, data, terms) if output.size <= _KEPT else None
         return Fit(dynamics, gains, static, states, output, loss, cost, kept), terms
 
     def start(self, dynamics: Dynamics, target: Array, guide: Fit | None = None) -> Fit:

@@ -19,9 +19,10 @@ from ..settings import Settings
 from .grid_challenge import grid_proposal
 from .least_order import LeastOrder
 from .likely_order import MostLikely
-from .order_path import OrderPath
+from .order_path import OrderPath, carried_over
 
 _SEARCH_SAMPLES = 4_000, 40_000
+_WINDOW = 500  # samples; long enough that its own free state absorbs little
 _MORE_NOISE = 1.05  # on all the data than on their sample, which shows that a mode was missed
 
 
@@ -38,14 +39,35 @@ def least_order(data: Records, settings: Settings) -> tuple[Fit, GridRun]:
     path.descend(dynamics)
     for stage in later:
         settings.progress.stage(1.0 if stage is data else 0.4)
+        previous = _on_hardest_part(stage, path, settings) if stage.is_long else path
         settings.progress.note(
-            f"checking order {path.choice().order} on {stage.n_readings} readings"
+            f"checking order {previous.choice().order} on {stage.n_readings} readings"
         )
-        previous, path = path, _order_path(stage, settings, whole=stage is data, patience=2)
+        path = _order_path(stage, settings, whole=stage is data, patience=2)
         path.begin(previous.choice())
         if not path.exhausted() and (not stage.is_long or _shows_more(path, previous)):
             path.climb()
     return path.finish(), run
+
+
+def _on_hardest_part(data: Records, path: OrderPath, settings: Settings) -> OrderPath:
+    """Go on with the stretches that the model misses most, where a failure is found cheaply."""
+    assert settings.epsilon is not None
+    fit = path.choice()
+    if data.has_one_threshold or path.n_trimmed.any() or not path.agrees():
+        return path
+    output = carried_over(replace(path.objective(fit.order), data=data), fit).output
+    excess = np.maximum(data.distance(output) - settings.epsilon, 0).max(axis=0)
+    begins = np.flatnonzero(data.times % _WINDOW == 0)
+    lengths = np.diff(begins, append=data.n_samples)
+    hardest = np.argsort(-np.maximum.reduceat(excess, begins), kind="stable")
+    hardest = hardest[np.cumsum(lengths[hardest]) <= _SEARCH_SAMPLES[-1]]
+    harder = _order_path(
+        data.windows(begins[hardest], lengths[hardest]), settings, whole=False, patience=2
+    )
+    harder.begin(fit)
+    harder.climb()
+    return harder if harder.agrees() else path
 
 
 def on_grid(data: Records, settings: Settings) -> tuple[Fit, GridRun] | None:

@@ -82,7 +82,7 @@ class Candidate:
         counts = [noise.n_coordinates for noise in self.noises]
         by_noise = np.log(self.source.counts + 1) @ counts / 2
         by_noise += _DISTURBANCE_ODDS * bool(self.disturbance_order)
-        by_delay = sum(map(lag_penalty, self.timings)) + _WRONG_WAY_ODDS * self.n_wrong_way
+        by_delay = sum(map(lag_penalty, self.timings)) + _WRONG_WAY_ODDS * self.wrong_way.sum()
         return self.nats + bic_penalty(self.objective, self.fit) + by_noise + by_delay
 
     @cached_property
@@ -100,15 +100,15 @@ class Candidate:
         return output.reshape(-1, n_inputs, count).transpose(2, 0, 1)
 
     @property
-    def n_wrong_way(self) -> int:
-        """How many inputs move the output that they affect most the wrong way at first."""
+    def wrong_way(self) -> Array:
+        """For each input, whether it moves the output that it affects most the wrong way at first."""
         responses = self.step_responses(min(self.data.longest, 300))
         peaks = np.take_along_axis(responses, np.abs(responses).argmax(axis=0)[None], 0)[0]
         inputs = np.arange(self.data.n_inputs)
         strongest = np.abs(peaks).argmax(axis=0)
         shares = responses[:, strongest, inputs] / (peaks[strongest, inputs] + 1e-300)
         first = shares[(np.abs(shares) > _VISIBLE).argmax(axis=0), inputs]
-        return int(np.sum(first < 0))
+        return first < 0
 
     def spread_out(self, values: Array) -> Array:
         """Values at the samples of `data` at those of `source`, with NaN for the skipped."""

@@ -2,7 +2,7 @@
 
 The likelihood judges predictions one sample ahead. Where no linear model is true, it gives up the
 long run for the short, and no single candidate is as safe as the consensus of those that simulate
-the record best. The choice then goes to the one nearest that consensus.
+the record best. The choice then goes to the simplest one that reproduces that consensus.
 """
 
 from __future__ import annotations
@@ -24,7 +24,8 @@ from .structure import StructureSearch
 _BETTER, _BETTER_SHARE = 1.25, 0.04
 _LASTING = 0.4  # of the longest chunk; a slower mode can imitate any drift
 _PEERS = 1.1  # of the least error, within which candidates have a say in the consensus
-_AT_ODDS = 2.5  # deviations; on the measured records, neighbours of the leader stay within 1.3
+_ALIKE = 0.2  # of the least error: a model this near the consensus reproduces it
+_AT_ODDS = 2.5  # deviations; on most measured records, richer models stay within 1.3
 _FORGOTTEN = 8  # the part of each chunk that is left out, since its initial state shows there
 
 
@@ -48,7 +49,7 @@ def choose(search: StructureSearch, feedback: bool) -> Choice:
     errors = np.array([_simulation_error(search.data, response) for response in responses])
     # Under feedback, the best simulation may be the controller's inverse. Only if the models that
     # allow for that contradict each other, and other inputs excite the plant, is it the lesser evil.
-    reckless = feedback and search.data.n_inputs > 1 and _at_odds(pool, responses)
+    reckless = feedback and search.data.n_inputs > 1 and _at_odds(likeliest, others)
     if feedback and not reckless:
         errors[1:][[not x.disturbance_order for x in pool[1:]]] = np.inf
     outdone = (
@@ -57,9 +58,21 @@ def choose(search: StructureSearch, feedback: bool) -> Choice:
     if white and not (outdone and (reckless or not feedback)):
         return Choice(likeliest, [])
     peers = np.flatnonzero(errors <= _PEERS * errors.min())
-    distances = ((responses[peers] - responses[peers].mean(axis=0)) ** 2).sum(axis=(1, 2))
-    nearest = peers[distances <= (1 + 1e-6) * distances.min()]  # two are always as near
-    chosen = min((pool[n] for n in nearest), key=lambda x: x.order)
+    distances = (
+        np.sqrt(((responses - responses[peers].mean(axis=0)) ** 2).mean(axis=(1, 2))) / OUTPUT_RMS
+    )
+    reach = max(1.001 * distances[peers].min(), _ALIKE * errors.min(), 1e-4)
+    if distances[0] <= reach and all(
+        pool[n].order >= likeliest.order for n in peers if distances[n] <= reach
+    ):
+        chosen = likeliest
+    else:
+        chosen = pool[
+            min(
+                (n for n in peers if distances[n] <= reach),
+                key=lambda n: (pool[n].order, distances[n]),
+            )
+        ]
     dissenters = [
         x for x in dict.fromkeys([likeliest, *(pool[n] for n in peers)]) if x is not chosen
     ]
@@ -68,22 +81,21 @@ def choose(search: StructureSearch, feedback: bool) -> Choice:
     return Choice(with_noise_alone_refitted(chosen, likeliest.noises), dissenters, feedback)
 
 
-def _at_odds(pool: list[Candidate], responses: Array) -> bool:
-    """Whether richer models with a disturbance differ from the first by more than its own doubt."""
-    likeliest, rng = pool[0], np.random.RandomState(0)
-    richer = [
-        n
-        for n, x in enumerate(pool)
-        if n and x.disturbance_order and x.order >= likeliest.order - 1
-    ]
-    gaussian, region, spreads = likeliest.gaussian, likeliest.objective.region, []
+def _at_odds(likeliest: Candidate, others: list[Candidate]) -> bool:
+    """Whether higher orders with a disturbance differ from `likeliest` by more than its own doubt."""
+    richer = [x for x in others if x.disturbance_order and x.order > likeliest.order]
+    gaussian, region, rng = likeliest.gaussian, likeliest.objective.region, np.random.RandomState(0)
     assert region is not None
-    for _ in range(15 * bool(richer)):
-        dynamics, gains, static = gaussian.draw(rng.normal(size=len(gaussian.root)), region)
-        drawn = replace(likeliest.fit, dynamics=dynamics, gains=gains, static=static)
-        spreads.append(np.linalg.norm(_forced_response(likeliest.with_fit(drawn)) - responses[0]))
-    distances = [np.linalg.norm(responses[n] - responses[0]) for n in richer]
-    return bool(richer) and bool(np.median(distances) > _AT_ODDS * np.median(spreads))
+    draws = (gaussian.draw(rng.normal(size=len(gaussian.root)), region) for _ in range(25))
+    drawn = [
+        likeliest.with_fit(replace(likeliest.fit, dynamics=x, gains=g, static=s))
+        for x, g, s in draws
+    ]
+    own = _forced_response(likeliest)
+    apart, doubt = (
+        [np.linalg.norm(_forced_response(x) - own) for x in group] for group in (richer, drawn)
+    )
+    return bool(richer) and bool(np.median(apart) > _AT_ODDS * np.median(doubt))
 
 
 def _later(data: Records) -> Array:

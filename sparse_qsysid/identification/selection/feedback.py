@@ -11,10 +11,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._support import Array
-from ..records import Records
+from ..records import Records, Timing
+from .candidate import Candidate
 
 _LAW_MEMORY = 3  # enough for a PID controller with a filter
 _EXACT = 6.0  # the present reading cut the residual 19 times under feedback, and 2 without
+_EXACT_IF_ROUNDED = 1.3
 _INPUT_MEMORY, _READING_MEMORY = 30, 5
 _FOLLOWS = 40.0  # nats; relays gave 80 or more, and open loops under 17
 _FEW_MOVES = 8  # an input that moves less often can be foretold by anything
@@ -44,6 +46,19 @@ def find_feedback(data: Records) -> Feedback:
     return found if whole is data else min(found, Feedback.PRESENT)
 
 
+def betrays_feedback(best: Candidate) -> bool:
+    """Whether a slow, ever-moving input seems to push a disturbed output the wrong way at once.
+
+    That is what a controller which the tests missed looks like, and what plants seldom do.
+    """
+    data, changes = best.data, np.diff(best.data.inputs[:_SAMPLE], axis=0)
+    busy = (np.mean(changes != 0, axis=0) > 0.2) & (
+        changes.var(axis=0) < data.inputs[:_SAMPLE].var(axis=0)
+    )
+    prompt = [timing == Timing(0, True) for timing in best.timings]
+    return bool(best.disturbance_order and (busy & prompt & best.wrong_way).any())
+
+
 def _lagged(values: Array, data: Records, memory: int) -> Array:
     """For each sample with enough past in its chunk, (columns, lags) with the present last."""
     if data.longest <= memory:
@@ -54,19 +69,25 @@ def _lagged(values: Array, data: Records, memory: int) -> Array:
 def _linear_law(inputs: Array, readings: Array, data: Records) -> Feedback:
     """A linear controller is exact in the readings, where a plant is exact only in its output."""
     rows = _lagged(np.c_[inputs, readings], data, _LAW_MEMORY)
-    rows = rows[~np.isnan(rows).any(axis=(1, 2))]
+    saturated = np.isin(rows[:, 0], [inputs.min(), inputs.max()]).any(axis=1)
+    rows = rows[~np.isnan(rows).any(axis=(1, 2)) & ~saturated]
     if len(rows) < 10 * rows.shape[1] * rows.shape[2]:
         return Feedback.NONE
     past = np.c_[np.ones(len(rows)), rows[:, :, :-1].reshape(len(rows), -1)]
     target, present = rows[:, 0, -1], rows[:, 1:, -1]
     before = _trimmed_regression(past, target)[1]
     coefficients, after, residuals = _trimmed_regression(np.c_[present, past], target)
-    if before <= _EXACT * after + 1e-9 or before > 0.5 * target.std():
+    # An input that was rounded, as for a heater's duty cycle, is exact only to its own step.
+    rounded = after < 1.1 * np.diff(np.unique(inputs)).min() / np.sqrt(12)
+    if (
+        before <= (_EXACT_IF_ROUNDED if rounded else _EXACT) * after + 1e-9
+        or before > 0.5 * target.std()
+    ):
         return Feedback.NONE
     rounding = np.linalg.norm(coefficients[: data.n_outputs] * data.finest_cells) / np.sqrt(12)
     usual = max(after, 1e-9)
     moves = (np.abs(residuals) > _SET_POINT_MOVE * usual).any()
-    if not moves and usual > max(rounding / 3, 1e-6):
+    if not moves and not rounded and usual > max(rounding / 3, 1e-6):
         return Feedback.NONE
     return Feedback.PRESENT if moves else Feedback.FIXED_SET_POINT
 

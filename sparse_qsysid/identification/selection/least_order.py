@@ -69,6 +69,9 @@ class LeastOrder(OrderPath):
     def outclassed_by(self, rich: Fit) -> bool:
         return not self._consistent and self._improves(rich, self._last_useful())
 
+    def agrees(self) -> bool:
+        return bool(self._consistent)
+
     def near_miss(self) -> bool:
         return 0 <= self._tolerance.excess(self.data, self.choice()) < 0.5
 

@@ -16,7 +16,7 @@ from ..settings import Settings
 from .candidate import Candidate
 from .consensus import choose
 from .doubt import by_dissent, by_evidence
-from .feedback import find_feedback
+from .feedback import Feedback, betrays_feedback, find_feedback
 from .grid_challenge import grid_proposal
 from .lags_in_series import try_lags_in_series
 from .solution import Solution
@@ -26,29 +26,26 @@ _FULL_SEARCH, _LOCAL_SEARCH = 4_000, 40_000  # samples, or up to twice as many
 _SMOOTH = 0.8  # correlation of readings one decimated sample apart
 _CLEARER = 0.9  # of the noise: setting readings aside then changes what can be seen
 _FEW_MOVES = 5  # of each input in each chunk
+_WILD_COST = 15.0  # nats; about what a reading costs at the limit of being wild
 _DECISIVE = 20.0  # nats
 
 
 def likeliest(data: Records, suspects: Array, settings: Settings) -> Solution:
     """`suspects` are set aside at first; the model then judges every reading."""
-    wild, shares = suspects, [settings.outlier_fraction] * data.n_outputs
-    feedback = find_feedback(data.without(wild))
+    wild, feedback = suspects, find_feedback(data.without(suspects))
     search, run = _search(data.without(wild), settings, not feedback)
     for _ in range(2):
-        best = search.best()
-        later = data.times >= best.skip
-        data = replace(data, at_rest=best.source.at_rest)
-        found, aligned = wild.copy(), data.aligned(best.timings, best.skip)
-        found[:, later] = detect(aligned, best.fit.output, wild[:, later], best.noises, shares)
+        best, found = search.best(), _wild_readings(search, data, wild)
         if (found == wild).all():
             break
         wild = found
-        search.set_aside(data.without(wild))
+        search.set_aside(replace(data.without(wild), at_rest=best.source.at_rest))
         # Wild readings can have hidden the plant altogether.
         if _noise(search.best()) < _CLEARER * _noise(best) and not data.is_long:
-            search, run = _search(
-                replace(data, at_rest=False).without(wild), settings, not feedback
-            )
+            search, run = _search(data.without(wild), settings, not feedback)
+    if not feedback and settings.timings is None and betrays_feedback(search.best()):
+        feedback = Feedback.PRESENT
+        search, run = _search(data.without(wild), settings, prompt=False)
     if feedback and settings.timings is None:
         _try_direct_terms(search)
     try_lags_in_series(search)
@@ -59,6 +56,30 @@ def likeliest(data: Records, suspects: Array, settings: Settings) -> Solution:
     best = search.thin_disturbances(best)
     final = best if data.is_long else best.converged()
     return Solution(final, [(1.0, final.gaussian), *by_evidence(best, others)], run, feedback)
+
+
+def _wild_readings(search: StructureSearch, data: Records, suspects: Array) -> Array:
+    """By the leader, or by a simpler model: needless poles can imitate a glitch at a chunk's start."""
+    best, shares = search.best(), [search.settings.outlier_fraction] * data.n_outputs
+    data = replace(data, at_rest=best.source.at_rest)
+
+    def found_by(guide: Candidate, ignored: Array) -> Array:
+        wild, later = ignored.copy(), data.times >= guide.skip if guide.skip else slice(None)
+        aligned = data.aligned(guide.timings, guide.skip)
+        wild[:, later] = detect(aligned, guide.fit.output, wild[:, later], guide.noises, shares)
+        return wild
+
+    def settled(guide: Candidate, wild: Array) -> tuple[float, Array]:
+        """A glitch bends the fit, so its neighbours look wild too until it is refitted."""
+        guide = guide.with_readings(data.without(wild)).improved()
+        return guide.criterion + _WILD_COST * (again := found_by(guide, wild)).sum(), again
+
+    found = found_by(best, suspects)
+    guides = (search.table.get((best.order - n, best.disturbance_order)) for n in (1, 2))
+    rivals = [(x, wild) for x in guides if x and ((wild := found_by(x, suspects)) & ~found).any()]
+    if not rivals:
+        return found
+    return min((settled(*pair) for pair in [(best, found), *rivals]), key=lambda x: x[0])[1]
 
 
 def _noise(candidate: Candidate) -> float:
@@ -76,14 +97,10 @@ def _search(data: Records, settings: Settings, prompt: bool) -> tuple[StructureS
     settings.progress.stage(0.5 if data.n_samples <= 2 * _LOCAL_SEARCH else 0.9)
     settings.progress.note(f"checking order {search.best().order} on {data.n_readings} readings")
     best = choose(search, not prompt).chosen
-    starts = [best.moved_to(data, best.timings)]
-    if (slower := _from_slower_clock(data, settings, starts[0])) is not None:
-        starts.append(slower)
-    start = min(
-        (x.improved(max_steps=30 if len(starts) > 1 else 0) for x in starts),
-        key=lambda x: x.criterion,
-    )
-    return _continued(start.improved(), settings, prompt), run
+    start = best.moved_to(data, best.timings).improved()
+    if (slower := _from_slower_clock(data, settings, start)) is not None:
+        start = min(start, slower.improved(goal=start.nats), key=lambda x: x.criterion)
+    return _continued(start, settings, prompt), run
 
 
 def _full_search(

@@ -50,6 +50,10 @@ class OrderPath(ABC):
     def finish(self) -> Fit:
         """The winner, made as accurate as it can be."""
 
+    def agrees(self) -> bool:
+        """Whether the choice is known to be consistent."""
+        return False
+
     def near_miss(self) -> bool:
         """Whether a weak missing mode, rather than bad readings, may be what bars consistency."""
         return False
@@ -63,17 +67,17 @@ class OrderPath(ABC):
     def begin(self, known: Fit | None) -> None:
         """Start the path: with no stable pole, or at a model `known` from a sample of the data."""
         data = self.data
+        objective = self.objective(data.integrator if known is None else known.order)
         if known is None:
-            dynamics = Dynamics.static(data.n_outputs, data.integrator)
-            target = data.typical_outputs()
+            fit = objective.start(
+                Dynamics.static(data.n_outputs, data.integrator), data.typical_outputs()
+            )
         else:
-            dynamics, rest = known.dynamics, np.zeros((data.n_chunks, known.order))
-            target = outputs(dynamics, known.gains, known.static, rest, data)
-            np.clip(target, data.lower, data.upper, out=target)
-        objective = self.objective(dynamics.order)
-        fit = objective.start(dynamics, target, known)
-        del target
-        self.consider(minimise(objective, fit))
+            fit = carried_over(objective, known)
+        # On long data a step is dear, and a model from their hardest part is nearly there.
+        if not (data.is_long and known and self.consider(fit)):
+            self.fits.pop(fit.order, None)
+            self.consider(minimise(objective, fit))
 
     def climb(self) -> None:
         """Add one real pole or one pair at a time."""
@@ -128,3 +132,14 @@ class OrderPath(ABC):
                 self.objective(order), self.fits[order], _ADDED_STARTS
             )
         return self._additions[order]
+
+
+def carried_over(objective: Objective, known: Fit) -> Fit:
+    """A model of other data, with its linear parameters fitted to those of `objective`."""
+    data = objective.data
+    target = outputs(
+        known.dynamics, known.gains, known.static, np.zeros((data.n_chunks, known.order)), data
+    )
+    return objective.start(
+        known.dynamics, np.clip(target, data.lower, data.upper, out=target), known
+    )

@@ -23,6 +23,7 @@ _READINGS_FOR_DISTURBANCE = 15  # for each of its parameters
 _NOMINAL_NOISE = 0.15  # where only the ratio of gain to noise shows
 _LONG_LAG = 12  # samples; local moves return from shorter ones
 _FEW_INPUTS = 3  # beyond these, one input's lag being off by a sample is lost among the rest
+_QUICK = 0.3  # a pole this near the origin may stand for a sample of dead time
 _RETIMING = 2.0  # nats
 _HOPELESS = 0.25  # nats a reading; no other timing makes up for so much
 _CONTENDER = 25.0  # nats behind the leader, beyond which a candidate is not worth more work
@@ -56,7 +57,9 @@ class StructureSearch:
 
     def ranked(self) -> list[Candidate]:
         """By evidence, without the leaders that have a disturbance for a mode."""
-        ranked = sorted(self.table.values(), key=lambda x: x.criterion)
+        ranked = list(self.table.values())
+        if len(ranked) > 1:  # on long data the criterion alone costs a pass
+            ranked.sort(key=lambda x: x.criterion)
         while self._disturbances != [0] and len(ranked) > 1 and self._poses(ranked[0]):
             ranked.pop(0)
         return ranked
@@ -121,7 +124,9 @@ class StructureSearch:
         """Models found by other means. Those that lose still count toward the doubt."""
         for candidate in candidates:
             key = candidate.order, candidate.disturbance_order
-            pair = sorted(filter(None, (self.table.get(key), candidate)), key=lambda x: x.criterion)
+            pair = [candidate]
+            if key in self.table:
+                pair = sorted([self.table[key], candidate], key=lambda x: x.criterion)
             self.table[key] = pair[0]
             self.also_rans += pair[1:]
 
@@ -171,7 +176,7 @@ class StructureSearch:
         while (leader := self.best()) not in tried:
             tried.add(leader)
             smaller = [*reductions(leader.data, leader.fit, self.settings.region)]
-            for order in range(max(leader.order - 2, 1), leader.order):
+            for order in range(max(leader.order - 2, self.data.integrator), leader.order):
                 self._try(leader, [x for x in smaller if x.order == order])
                 if order == leader.order - 1:
                     self._retime(order)
@@ -252,6 +257,7 @@ class StructureSearch:
                 order < best.order
                 and leader.criterion > best.criterion + _HOPELESS * self.data.n_readings
             )
+            idle &= order > best.order or not (np.abs(best.fit.modes) < _QUICK).any()
             if idle or self._timed.get(leader, -1) >= thorough:
                 continue
             scan = leader not in self._timed and (

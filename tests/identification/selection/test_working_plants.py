@@ -132,9 +132,13 @@ SLOW, RESONANT = np.poly([0.95, 0.8]), np.poly([0.9 + 0.25j, 0.9 - 0.25j]).real
         (SLOW, lambda target: controller(target, 1.5, 0.05)),
         (SLOW, lambda target: controller(target, 3, 0.1, limit=0.9)),
         (RESONANT, lambda target: controller(target, 0.2, 0.03)),
+        (
+            SLOW,
+            lambda target: lambda k, z, exact=controller(target, 2.5, 0.08): round(exact(k, z), 1),
+        ),
         (SLOW, lambda target: relay),
     ],
-    ids=["PI", "saturating actuator", "resonant plant", "relay"],
+    ids=["PI", "saturating actuator", "resonant plant", "rounded input", "relay"],
 )
 def test_feedback_does_not_give_the_controllers_inverse(denominator, make, rng):
     numerator = [0, 0, denominator.sum()]
