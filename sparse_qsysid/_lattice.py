@@ -80,4 +80,5 @@ def _roundest(values: Array, index: Array, step: float, scatter: float) -> tuple
             break
     origin = float(residuals.max() + residuals.min()) / 2
     offset = origin - short * round(origin / short)
+    offset = round(offset, 10 - math.floor(math.log10(short)))  # only rounding error is lost
     return short, 0.0 if abs(offset) <= min(allowed, 0.02 * step) else offset

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._support import Array
 from ..basis import identity
-from ..kernels import kalman
+from ..kernels import bounds, kalman
 from ..records import Records
 from .noise import Noise, filter_tables
 
@@ -44,15 +44,14 @@ class Terms(NamedTuple):
     curvature: Array
     variance: Array  # the square of the change of output that costs about one nat
     passes: tuple[FilterPass, ...] = ()
+    # One over the square of how far an output can move before its parabola fails, if that is not
+    # simply `variance`.
+    stiffness: Array | None = None
 
 
 class Loss(ABC):
     @abstractmethod
     def __call__(self, output: Array, data: Records) -> Terms: ...
-
-    def stiffness(self, output: Array, data: Records, terms: Terms) -> Array:
-        """One over the square of how far an output can move before its parabola fails."""
-        return 1 / terms.variance
 
     def moved(self, step: Array) -> Loss:
         """After a step in the loss's own coordinates, if it has any."""
@@ -67,19 +66,11 @@ class Hinge(Loss):
     reach: Array
 
     def __call__(self, output: Array, data: Records) -> Terms:
-        excess = np.maximum(output, data.lower - self.reach)
-        np.subtract(output, np.minimum(excess, data.upper + self.reach, out=excess), out=excess)
-        variance = self.scale**2
-        gradient = excess / variance
-        curvature = (excess != 0) / variance
-        excess *= gradient
-        return Terms(np.multiply(excess, 0.5, out=excess), gradient, curvature, variance)
-
-    def stiffness(self, output: Array, data: Records, terms: Terms) -> Array:
-        room = self.reach - data.distance(output)
-        np.minimum(np.maximum(room, 0, out=room), 1, out=room)
-        room += self.scale
-        return np.reciprocal(np.square(room, out=room), out=room)
+        value, gradient, curvature, stiffness = (np.empty(output.shape) for _ in range(4))
+        for j, sizes in enumerate(np.hstack([self.reach, self.scale]).tolist()):
+            results = value[j], gradient[j], curvature[j], stiffness[j]
+            bounds.hinge(output[j], data.lower[j], data.upper[j], *sizes, *results)
+        return Terms(value, gradient, curvature, self.scale**2, (), stiffness)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,19 +138,9 @@ class Barrier(Loss):
 
     def __call__(self, output: Array, data: Records) -> Terms:
         terms = self.base(output, data)
-        value, gradient, curvature = terms[:3]
-        for side, edge in (-1, data.lower), (1, data.upper):
-            # -log(x) + x - 1 for x = slack / depth, which fades out smoothly at x = 1.
-            ratio = edge - output
-            ratio *= side / self.depth
-            ratio += self.reach / self.depth
-            if not ratio.min(initial=1) > 0:
-                return terms._replace(value=np.full_like(value, np.inf))
-            np.minimum(ratio, 1, out=ratio)
-            value += self.weight * (ratio - 1 - np.log(ratio))
-            np.reciprocal(ratio, out=ratio)
-            gradient += (ratio - 1) * (side * self.weight / self.depth)
-            curvature += (ratio > 1) * ratio**2 * (self.weight / self.depth**2)
+        for j, sizes in enumerate(np.hstack([self.reach, self.depth]).tolist()):
+            results = terms.value[j], terms.gradient[j], terms.curvature[j]
+            bounds.add_barrier(output[j], data.lower[j], data.upper[j], *sizes, self.weight, *results)
         return terms
 
 
@@ -176,9 +157,6 @@ class Trimmed(Loss):
         tamed = np.clip(output, data.lower - self.cutoff, data.upper + self.cutoff)
         terms = self.base(np.where(wild, tamed, output), data)
         return terms._replace(gradient=terms.gradient * ~wild, curvature=terms.curvature * ~wild)
-
-    def stiffness(self, output: Array, data: Records, terms: Terms) -> Array:
-        return self.base.stiffness(output, data, terms)
 
 
 def trimmed(base: Loss, counts: Array, cutoff: Array) -> Loss:

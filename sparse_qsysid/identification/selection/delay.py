@@ -17,11 +17,20 @@ from .candidate import Candidate, lag_penalty
 _SCANNED_CHUNKS = 16
 _REACH = 0.6  # of the longest chunk: a later answer leaves too little of itself to be fitted
 _CHANCE = 25.0  # the fall of squared error, in variances, that the best of many lags gets by luck
+_ECHO = 0.7  # correlation
 _ROUNDS = 12
 
 
 def longest_lag(data: Records) -> int:
     return int(_REACH * (data.longest - 1))
+
+
+def has_echo(candidate: Candidate) -> bool:
+    """Whether an input resembles itself a lag earlier, so that no lag might do as well."""
+    now, earlier = candidate.source.inputs, candidate.source.aligned(candidate.timings, 0).inputs
+    now, earlier = now - now.mean(axis=0), earlier - earlier.mean(axis=0)
+    alike = np.abs((now * earlier).sum(axis=0)) > _ECHO * (now**2).sum(axis=0)
+    return bool((alike & [timing.lag > 0 for timing in candidate.timings]).any())
 
 
 def scan_lags(candidate: Candidate) -> tuple[list[int], float]:

@@ -21,6 +21,7 @@ _INPUT_MEMORY, _READING_MEMORY = 30, 5
 _FOLLOWS = 40.0  # nats; relays gave 80 or more, and open loops under 17
 _FEW_MOVES = 8  # an input that moves less often can be foretold by anything
 _SET_POINT_MOVE = 8.0  # times the usual residual of the control law
+_FEW_CYCLES, _PUNCTUAL = 4, 0.35  # the spread of the switches about the crossings, over their own
 _SAMPLE = 8000
 
 
@@ -36,6 +37,8 @@ def find_feedback(data: Records) -> Feedback:
     readings = np.where(data.seen, data.typical_outputs(), np.nan).T
     found = Feedback.NONE
     for column in data.inputs.T:
+        if _switches_at_a_level(column, data):
+            found = max(found, Feedback.PRESENT)
         if np.count_nonzero(np.diff(column)) < _FEW_MOVES:
             continue
         law = _linear_law(column, readings, data)
@@ -100,6 +103,28 @@ def _trimmed_regression(columns: Array, target: Array) -> tuple[Array, float, Ar
         residuals = target - columns @ coefficients
         kept = np.abs(residuals) <= np.quantile(np.abs(residuals), 0.9)
     return coefficients, float(np.sqrt(np.mean(residuals[kept] ** 2))), residuals
+
+
+def _switches_at_a_level(inputs: Array, data: Records) -> bool:
+    """Whether an on-off input switches when a reading reaches a level, rather than by a clock.
+
+    A slow thermostat switches too seldom for a regression to show that.
+    """
+    switches = np.flatnonzero((np.diff(inputs) != 0) & (data.times[1:] > 0)) + 1
+    if len(switches) < 2 * _FEW_CYCLES + 1 or len(np.unique(inputs)) > 2:
+        return False
+    for readings in data.interpolated():
+        for first in 0, 1:  # the phases that end in a rise, and those that end in a fall
+            begins, ends = switches[first:-1:2], switches[first + 1 :: 2]
+            side = np.sign(np.median(readings[ends] - readings[(begins + ends) // 2]))
+            level, lateness = np.median(side * readings[ends]), []
+            for begin, end in zip(begins, ends, strict=True):
+                turn = begin + np.argmin(side * readings[begin:end])
+                reached = np.flatnonzero(side * readings[turn : 2 * end - begin] >= level)
+                lateness.append(end - turn - reached[0] if len(reached) else begin - end)
+            if np.std(lateness) < _PUNCTUAL * (np.std(ends - begins) - 1):
+                return True
+    return False
 
 
 def _follows_the_past(inputs: Array, data: Records) -> bool:

@@ -27,6 +27,8 @@ _SMOOTH = 0.8  # correlation of readings one decimated sample apart
 _CLEARER = 0.9  # of the noise: setting readings aside then changes what can be seen
 _FEW_MOVES = 5  # of each input in each chunk
 _WILD_COST = 15.0  # nats; about what a reading costs at the limit of being wild
+_SLACK = 0.1  # of scaled outputs, whose size is 1.8
+_REDUNDANT = 0.05  # variance of an output's changes over its own; ADMM then needs 1 reading in 3
 _DECISIVE = 20.0  # nats
 
 
@@ -118,8 +120,8 @@ def _full_search(
 def _seems_at_rest(data: Records) -> bool:
     moved = np.cumsum(np.abs(data.inputs).max(axis=1) > 0)
     before = moved == np.repeat(np.append(0, moved)[data.starts[:-1]], data.lengths)
-    n_moves = np.count_nonzero(np.diff(data.inputs, axis=0).any(axis=1))
-    if n_moves > _FEW_MOVES * data.n_inputs * data.n_chunks:
+    few = np.count_nonzero(np.diff(data.inputs, axis=0).any(axis=1)) <= _FEW_MOVES * data.n_inputs * data.n_chunks
+    if not (few or (data.inputs.min(axis=0) == 0).any()):  # or an input was off
         return False
     for values, seen, cell in zip(
         data.typical_outputs(), data.seen, data.finest_cells, strict=True
@@ -140,8 +142,11 @@ def _from_scratch(
     if (rival := search.without_dead_time()) and rival.best().criterion < search.best().criterion:
         search = rival
     best = search.best()
-    bound = np.maximum(best.data.distance(best.fit.output).max(axis=1, keepdims=True), 0)
-    run, dynamics = grid_proposal(best.data, bound, settings)
+    # A bound that the model only just meets would take a grid many more poles and steps.
+    bound = np.maximum(best.data.distance(best.fit.output).max(axis=1, keepdims=True), 0) + _SLACK
+    smooth = np.var(np.diff(best.fit.output), axis=1) < _REDUNDANT * np.var(best.fit.output, axis=1)
+    thinned = best.data.without(smooth[:, None] & (np.cumsum(best.data.seen, axis=1) % 3 != 1))
+    run, dynamics = grid_proposal(thinned, bound, settings)
     if search.challenge(dynamics):
         search.climb()
     search.prune()

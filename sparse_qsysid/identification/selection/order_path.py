@@ -17,6 +17,7 @@ from .proposals import Truncations, additions, highest_order, reductions, refitt
 
 _ADDED_STARTS = 2  # real poles, and as many pairs
 _PRUNED_STARTS = 2
+_FEW_SAMPLES = 10_000  # up to which every start is tried; more data rank them reliably
 _GOAL = 0.2  # a start may trail the leader by this share and still be worth finishing
 
 
@@ -75,9 +76,12 @@ class OrderPath(ABC):
         else:
             fit = carried_over(objective, known)
         # On long data a step is dear, and a model from their hardest part is nearly there.
-        if not (data.is_long and known and self.consider(fit)):
-            self.fits.pop(fit.order, None)
-            self.consider(minimise(objective, fit))
+        if data.is_long and known:
+            fit = minimise(objective, fit, max_steps=1)
+            if self.consider(fit):
+                return
+            del self.fits[fit.order]
+        self.consider(minimise(objective, fit))
 
     def climb(self) -> None:
         """Add one real pole or one pair at a time."""
@@ -90,7 +94,7 @@ class OrderPath(ABC):
                 if order - size in self.fits
                 for dynamics in self._promising(order - size)[size - 1]
             ]
-            keep = 2 if self.data.is_long else None
+            keep = 2 if self.data.n_samples > _FEW_SAMPLES else None
             self._try_starts(order, starts, self.fits[max(self.fits)], keep)
 
     def descend(self, dynamics: Dynamics) -> None:

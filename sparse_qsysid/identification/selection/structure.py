@@ -14,7 +14,7 @@ from ..estimation.noise import Noise
 from ..records import Records, Timing
 from ..settings import Settings
 from .candidate import Candidate
-from .delay import refine_timings, scan_lags
+from .delay import has_echo, refine_timings, scan_lags
 from .disturbance import has_undriven_mode, leaves_white_noise, with_disturbance
 from .proposals import Truncations, additions, highest_order, reductions, refitted
 
@@ -24,7 +24,7 @@ _NOMINAL_NOISE = 0.15  # where only the ratio of gain to noise shows
 _LONG_LAG = 12  # samples; local moves return from shorter ones
 _FEW_INPUTS = 3  # beyond these, one input's lag being off by a sample is lost among the rest
 _QUICK = 0.3  # a pole this near the origin may stand for a sample of dead time
-_RETIMING = 2.0  # nats
+_IDLE_GAIN = 3.0  # nats that a needless pole may gain
 _HOPELESS = 0.25  # nats a reading; no other timing makes up for so much
 _CONTENDER = 25.0  # nats behind the leader, beyond which a candidate is not worth more work
 
@@ -90,7 +90,6 @@ class StructureSearch:
         if settings.timings is None and self._top(first) > first.order:
             for candidate in starts[:: max(len(starts) - 1, 1)]:
                 self._start_from_scan(candidate)
-        self._retime(first.order)
 
     def without_dead_time(self) -> StructureSearch | None:
         """A second search that starts at lag 0, if the leader has a long lag and that comes close.
@@ -100,6 +99,8 @@ class StructureSearch:
         """
         leader = self.best()
         if self.settings.timings or max(timing.lag for timing in leader.timings) < _LONG_LAG:
+            return None
+        if not leader.disturbance_order and leaves_white_noise(leader) and not has_echo(leader):
             return None
         timings = next(iter(self._static.values())).timings
         rival = StructureSearch(self.data, replace(self.settings, timings=timings), self.prompt)
@@ -239,11 +240,12 @@ class StructureSearch:
         """Try the plant that is best at this order under each of the other disturbances."""
         for disturbance in self._disturbances:
             for leader in self._at(order)[:1]:
-                own = leader.disturbance_order
+                own, best = leader.disturbance_order, self.best()
                 if (leader, disturbance) in self._shared or disturbance == own:
                     continue
                 self._shared.add((leader, disturbance))
-                if disturbance < own or not leaves_white_noise(leader):
+                idle = order > best.order and leader.nats > best.nats - _IDLE_GAIN * (order - best.order)
+                if disturbance < own or not (idle or leaves_white_noise(leader)):
                     self._improve(with_disturbance(leader, [disturbance] * self.data.n_outputs))
 
     def _retime(self, order: int, thorough: bool = False) -> None:
@@ -252,7 +254,7 @@ class StructureSearch:
         for leader in self._at(order)[:1]:
             best = self.best()
             # An extra pole that gains nothing shows that the timing is right already.
-            idle = order > best.order and leader.nats > best.nats - _RETIMING
+            idle = order > best.order and leader.nats > best.nats - _IDLE_GAIN
             idle |= (
                 order < best.order
                 and leader.criterion > best.criterion + _HOPELESS * self.data.n_readings

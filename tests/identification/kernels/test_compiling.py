@@ -5,9 +5,9 @@ import sys
 import numpy as np
 from truth import default_fit, lags, rounded, steps, wander
 
-from sparse_qsysid.identification.kernels import cone, kalman, matrices, state_space
+from sparse_qsysid.identification.kernels import bounds, cone, kalman, matrices, state_space
 
-MODULES = cone, kalman, matrices, state_space
+MODULES = bounds, cone, kalman, matrices, state_space
 
 
 def python(code, **environment):
