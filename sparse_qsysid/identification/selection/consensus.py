@@ -23,6 +23,8 @@ from .structure import StructureSearch
 # By chance, a simulated drift let rivals cut the error 1.23 times, or by 2.5% of the variance.
 _BETTER, _BETTER_SHARE = 1.25, 0.04
 _LASTING = 0.4  # of the longest chunk; a slower mode can imitate any drift
+_AS_LIKELY = 3.0  # nats
+_NEXT_TO_NOTHING = 0.9  # of the readings' size, left unexplained by the plant
 _PEERS = 1.1  # of the least error, within which candidates have a say in the consensus
 _ALIKE = 0.2  # of the least error: a model this near the consensus reproduces it
 _AT_ODDS = 2.5  # deviations; on most measured records, richer models stay within 1.3
@@ -40,6 +42,9 @@ def choose(search: StructureSearch, feedback: bool) -> Choice:
     likeliest, *others = search.ranked()
     radius = np.exp(-1 / (_LASTING * search.data.longest))
     pool = [likeliest, *(x for x in others if x.order and (np.abs(x.fit.modes) < radius).all())]
+    slow = [x for x in others if x not in pool and x.criterion < likeliest.criterion + _AS_LIKELY]
+    if slow and _simulation_error(search.data, _forced_response(likeliest)) > _NEXT_TO_NOTHING:
+        pool += slow  # else all that a slow plant does would be put down to drift
     if len(pool) == 1 or not likeliest.order:
         return Choice(likeliest, [])
     white = leaves_white_noise(likeliest)
@@ -103,9 +108,9 @@ def _later(data: Records) -> Array:
 
 
 def _forced_response(candidate: Candidate) -> Array:
-    """To the inputs' movements about their mean, and with its own mean taken out."""
+    """To the inputs' movements about their mean or their rest, with its own mean taken out."""
     data, fit = candidate.source.aligned(candidate.timings, skip=0), candidate.fit
-    if not data.integrator:
+    if not data.integrator and not data.at_rest:
         data = replace(data, inputs=data.inputs - data.inputs.mean(axis=0))
     rest = np.zeros((data.n_chunks, fit.order))
     response = outputs(fit.dynamics, fit.gains, fit.static, rest, data)[:, _later(data)]
