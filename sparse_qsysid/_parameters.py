@@ -107,7 +107,8 @@ def _check_plain(parameters: dict[str, Any]) -> None:
     ):
         raise ValueError(
             "integrator must be False with refine=False, fit_intercept=False or max_order=0: the "
-            "paper's grid has no pole at 1, an integrator's level is an intercept, and it is a pole."
+            "paper's grid has no pole at 1, an integrator's level is an intercept, and it is a "
+            "pole."
         )
 
 

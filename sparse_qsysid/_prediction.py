@@ -30,7 +30,7 @@ class Evidence(NamedTuple):
 def read_readings(
     chunks: Chunks, name: str, values: Any, quantizers: Sequence[Quantizer | None] | None
 ) -> Array:
-    """Readings as (outputs, samples) over the runs, checked against the sensors if there are any."""
+    """Readings as (outputs, samples) over the runs, checked against any sensors."""
     arrays = chunks.align(name, values)
     if quantizers is not None and arrays[0].shape[1] != len(quantizers):
         raise ValueError(

@@ -55,8 +55,8 @@ def as_seconds(name: str, value: Any) -> float:
     if isinstance(value, datetime.timedelta):
         value = value / datetime.timedelta(seconds=1)
     elif isinstance(value, np.timedelta64):
-        if np.datetime_data(value.dtype)[0] not in ("generic", "M", "Y"):
-            value = float(value / np.timedelta64(1, "s"))
+        vague = np.datetime_data(value.dtype)[0] in ("generic", "M", "Y")
+        value = value if vague else float(value / np.timedelta64(1, "s"))
     check_number(name, value, "(0, inf)")
     return float(value)
 

@@ -136,9 +136,10 @@ class Chunks:
             for number, chunk in enumerate(chunks):
                 if isinstance(chunk, PANDAS) and (fault := _disorder(chunk.index)):
                     warnings.warn(
-                        f"The index of {self.label(name, number)} shows {fault}, but rows are taken "
-                        "as consecutive samples. Do not shuffle or drop rows: mark a lost reading "
-                        "with NaN, and cut a record into chunks with preprocessing.split_record.",
+                        f"The index of {self.label(name, number)} shows {fault}, but rows are "
+                        "taken as consecutive samples. Do not shuffle or drop rows: mark a lost "
+                        "reading with NaN, and cut a record into chunks with "
+                        "preprocessing.split_record.",
                         RowOrderWarning,
                         stacklevel=4,
                     )

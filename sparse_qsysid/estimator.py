@@ -207,8 +207,8 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for name, row in zip(names.outputs, readings, strict=True):
             if np.isnan(row).all():
                 raise ValueError(
-                    f"y has no readings{f' of {name}' * (len(readings) > 1)}: every one is missing, "
-                    "or has a missing input. Pass some."
+                    f"y has no readings{f' of {name}' * (len(readings) > 1)}: every one is "
+                    "missing, or has a missing input. Pass some."
                 )
         chunks.warn_of_disorder(y)
         try:
@@ -336,8 +336,9 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 )
             if found_outliers and (wild := outcome.outliers[j]).any():
                 warnings.warn(
-                    f"Set aside {wild.sum()} wild reading(s){of}: {list_values(readings[j, wild])}. "
-                    "outliers_ marks them. If they are real, pass outlier_fraction=0.",
+                    f"Set aside {wild.sum()} wild reading(s){of}: "
+                    f"{list_values(readings[j, wild])}. outliers_ marks them. If they are real, "
+                    "pass outlier_fraction=0.",
                     OutlierWarning,
                     stacklevel=3,
                 )

@@ -87,7 +87,7 @@ class ChunkTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=No
         return chunks.collect([pd.DataFrame(*x, labels) for x in zip(pieces, indexes, strict=True)])
 
     def set_output(self, *, transform: str | None = None) -> Self:
-        """Make each chunk of the result a "pandas" or "polars" frame, or "default" for its own form."""
+        """Make each chunk of the result a "pandas" or "polars" frame; "default" keeps its form."""
         if transform not in (None, "default", "pandas", "polars"):
             raise ValueError(
                 f'transform must be "default", "pandas" or "polars"; got {transform!r}.'

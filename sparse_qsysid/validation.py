@@ -133,7 +133,8 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
     ]
     if unknown := undetermined_gains(model):
         doubts.append(
-            f"Not determined: {'; '.join(unknown)}. Hold the inputs for longer, or move them further."
+            f"Not determined: {'; '.join(unknown)}. Hold the inputs for longer, or move them "
+            "further."
         )
     return ValidationReport(checks, bool(feedback), doubts)
 

@@ -106,7 +106,8 @@ def describe(
             lines.append(f"fit{of} on the part held out: {_percent(holdout[j])}")
         if (wild := as_table(estimator.outliers_)[j]).any():
             lines.append(
-                f"outliers{of} set aside: {wild.sum()}: {list_values(as_table(log.readings)[j, wild])}"
+                f"outliers{of} set aside: {wild.sum()}: "
+                f"{list_values(as_table(log.readings)[j, wild])}"
             )
         failed = [
             test.name

@@ -1,4 +1,4 @@
-"""What a fixed system's outputs were, given readings: its states, disturbances and wild readings."""
+"""What a fixed system's outputs were, given readings: states, disturbances and wild readings."""
 
 from __future__ import annotations
 

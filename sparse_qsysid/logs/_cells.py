@@ -13,12 +13,12 @@ import pandas as pd
 
 from .._support import Array
 
-MISSING = frozenset(
-    "- -- --- \N{EN DASH} \N{EM DASH} . ? na n/a n.a. <na> nan -nan nat null none nil missing \\n "
-    "#n/a #na #value! #div/0! #num! unavailable unknown undefined invalid ovf overflow err error "
-    "timeout disconnected nodata".split()
-    + ["", "no data"]
+_MISSING_WORDS = (
+    "|-|--|---|\N{EN DASH}|\N{EM DASH}|.|?|na|n/a|n.a.|<na>|nan|-nan|nat|null|none|nil|missing|\\n"
+    "|#n/a|#na|#value!|#div/0!|#num!|unavailable|unknown|undefined|invalid|ovf|overflow|err|error"
+    "|timeout|disconnected|nodata|no data"
 )
+MISSING = frozenset(_MISSING_WORDS.split("|"))
 _SWITCH = {"true": 1, "on": 1, "yes": 1, "high": 1, "false": 0, "off": 0, "no": 0, "low": 0}
 _NUMBER = re.compile(
     r"[-+\N{MINUS SIGN}]?[.,]?\d(?:[\d.,]|[ '\xa0\u202f]\d{3}(?!\d))*(?:[eE][-+]?\d+)?"

@@ -75,7 +75,7 @@ def read_dates(
 
 
 def localized(column: Column, dates: pd.Series, timezone: str) -> pd.Series:
-    """Wall-clock dates in their zone. The repeated hour is summer time until the clock goes back."""
+    """Wall-clock dates in their zone. A repeated hour is summer time until the clock goes back."""
     try:
         zone = zoneinfo.ZoneInfo(timezone)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, TypeError, OSError) as error:

@@ -174,7 +174,8 @@ def _load(table: Table, keys: list[list[ColumnKey]], decimal: str | None) -> _Co
     inputs, outputs, time, run = ([table.find(key) for key in role] for role in keys)
     if repeated := [n for n, count in Counter(inputs + outputs).items() if count > 1]:
         raise ValueError(
-            f"Column {table.names[repeated[0]]!r} is given twice as an input or the output. Give it once."
+            f"Column {table.names[repeated[0]]!r} is given twice as an input or the output. Give "
+            "it once."
         )
     if not time and isinstance(table, FrameTable) and table.time_index:
         time = [table.find(table.time_index)]
@@ -226,8 +227,8 @@ def _runs(
                     and lacking >= max(_SPARSE_SHARE * len(own), _SPARSE_ROWS)
                 ):
                     raise ValueError(
-                        f"{columns.inputs[0].place(own[complete.argmin()])}: this and {lacking - 1} "
-                        f"more rows have a reading but lack an input. {HOLD_ADVICE}"
+                        f"{columns.inputs[0].place(own[complete.argmin()])}: this and "
+                        f"{lacking - 1} more rows have a reading but lack an input. {HOLD_ADVICE}"
                     )
                 report.incomplete_rows += int(np.sum(~complete))
                 own, times, values = own[complete], times[complete], values[complete]
@@ -266,16 +267,17 @@ def _grid(runs: list[Run], name: str, given: float | None) -> Grid:
         each = [grid.sample_time for grid in grids if grid and "rate" not in grid.note]
         if len(each) == len(grids) > 0 and max(each) > (1 + SAME_RATE) * min(each):
             raise ValueError(
-                f"The runs have different sample times, from {min(each):.4g} s to {max(each):.4g} s. "
-                "Fit them apart, or lay them on one grid with --sample-time and --hold."
+                f"The runs have different sample times, from {min(each):.4g} s to {max(each):.4g} "
+                "s. Fit them apart, or lay them on one grid with --sample-time and --hold."
             )
     grid = find_grid(intervals, runs[0].stamps.unit, given)
     if grid is None:
         joined = np.concatenate(intervals)
         low, high = np.quantile(joined[joined > 0], [0.02, 0.98])
         raise ValueError(
-            f"The stamps in column {name!r} lie on no even grid: most intervals are from {low:.3g} s "
-            f"to {high:.3g} s. Choose one with --sample-time (sample_time= in Python), such as "
-            f"{min(low, typical_interval(joined) / 2):.1g}; each row then goes to its nearest sample. {HOLD_ADVICE}"
+            f"The stamps in column {name!r} lie on no even grid: most intervals are from {low:.3g} "
+            f"s to {high:.3g} s. Choose one with --sample-time (sample_time= in Python), such as "
+            f"{min(low, typical_interval(joined) / 2):.1g}; each row then goes to its nearest "
+            f"sample. {HOLD_ADVICE}"
         )
     return grid

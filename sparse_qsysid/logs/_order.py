@@ -19,7 +19,7 @@ _HOUR = 3600.0
 def in_time_order(
     column: Column, stamps: Stamps, rows: Array, events: Counter[str]
 ) -> Iterator[tuple[Array, Array]]:
-    """For each stretch that one unbroken clock covers, its rows and their times, which never fall."""
+    """For each stretch of one unbroken clock, its rows and their times, which never fall."""
     times = stamps.values[rows].astype(float, copy=False)
     steps = np.diff(times)
     if np.count_nonzero(steps < 0) > 3 * np.count_nonzero(steps > 0) + 1:
@@ -54,15 +54,16 @@ def in_time_order(
             start = after
         else:
             raise ValueError(
-                f"{column.place(rows[after])}: time runs backward, to {column.cells.iloc[rows[after]]} "
-                f"from {column.cells.iloc[rows[before]]} at {column.place(rows[before])}. Correct the "
-                "wrong stamp, sort the rows, or mark separate runs with --run (run= in Python)."
+                f"{column.place(rows[after])}: time runs backward, to "
+                f"{column.cells.iloc[rows[after]]} from {column.cells.iloc[rows[before]]} at "
+                f"{column.place(rows[before])}. Correct the wrong stamp, sort the rows, or mark "
+                "separate runs with --run (run= in Python)."
             )
     yield rows[start:], times[start:]
 
 
 def _mend(times: Array, rows: Array, after: int, usual: float) -> bool:
-    """Swap two rows that were written in the wrong order, or move one stamp to the only free place."""
+    """Swap two rows that are in the wrong order, or move one stamp to the only free place."""
     near = times[max(after - 2, 0) : after + 2]
     if (np.diff(np.sort(near)) > usual / 2).all() and (np.sort(near) != near).sum() == 2:
         pair = [after - 1, after]

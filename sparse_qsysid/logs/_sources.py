@@ -59,9 +59,9 @@ def open_table(source: Any, keys: Sequence[ColumnKey], encoding: str | None) -> 
         raise ValueError(f"{name} is an archive or an HDF file. Unpack it, or pack it with gzip.")
     notes: list[str] = []
     content = _as_utf8(name, content, encoding, notes)
-    if re.search(rb'^[ \t\[]*\{\s*"', content[:20_000], re.MULTILINE):
-        if (table := _json(name, content, notes)) is not None:
-            return table
+    braces = re.search(rb'^[ \t\[]*\{\s*"', content[:20_000], re.MULTILINE)
+    if braces and (table := _json(name, content, notes)) is not None:
+        return table
     return TextTable(name, content, keys, notes)
 
 
@@ -79,7 +79,8 @@ def _read(source: Any, encoding: str | None) -> tuple[str, bytes, str | None]:
             content = file.read() if os.path.isfile(source) else _read_all(file)
     else:
         raise TypeError(
-            f"source must be a path, an open file, a DataFrame or a list of them; got {type(source).__name__}."
+            "source must be a path, an open file, a DataFrame or a list of them; got "
+            f"{type(source).__name__}."
         )
     check_bytes(name, len(content))
     return name, content, encoding

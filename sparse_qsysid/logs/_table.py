@@ -51,8 +51,8 @@ class Table(ABC):
             return matches[0]
         if matches:
             raise ValueError(
-                f"{self.source} has more than one column {key!r}. Give the number of the one meant: "
-                f"{' or '.join(str(n + 1) for n in matches[:_LISTED])}."
+                f"{self.source} has more than one column {key!r}. Give the number of the one "
+                f"meant: {' or '.join(str(n + 1) for n in matches[:_LISTED])}."
             )
         raise ValueError(self._why_absent(key))
 
@@ -79,7 +79,10 @@ class Table(ABC):
         hint = f" Did you mean {close[0]!r}?" if close and len(names) > _LISTED else ""
         listing = ", ".join(f"{n} {name[:40]!r}" for n, name in enumerate(names[:_LISTED], 1))
         listing += f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
-        return f"{self.source} has no column {key!r}.{hint} Give a name or a number; its columns are: {listing}."
+        return (
+            f"{self.source} has no column {key!r}.{hint} Give a name or a number; its columns are: "
+            f"{listing}."
+        )
 
 
 class FrameTable(Table):

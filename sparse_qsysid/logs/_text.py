@@ -1,4 +1,4 @@
-"""A text file as a table: lines that are not ordinary rows are dealt with, and pandas parses the rest."""
+"""A text file as a table: odd lines are dealt with here, and pandas parses the ordinary rows."""
 
 from __future__ import annotations
 
@@ -111,7 +111,8 @@ class TextTable(Table):
                         lines + np.searchsorted(breaks, ends[-1] if len(ends) else -1, "right") + 1
                     )
                     raise ValueError(
-                        f"{self.source}, line {line}: a quotation mark is not closed. Close or remove it."
+                        f"{self.source}, line {line}: a quotation mark is not closed. Close or "
+                        "remove it."
                     )
                 if len(quotes) % 2:
                     size *= 2
@@ -143,7 +144,7 @@ class TextTable(Table):
         for row in np.flatnonzero(odd).tolist():
             cells = self._cells(row)
             data = [looks_like_data(x) or is_missing(x) for x in cells[: filled(cells)]]
-            if sum(data) <= len(data) / 2 and len(cells) != dialect.width or not data:
+            if (sum(data) <= len(data) / 2 and len(cells) != dialect.width) or not data:
                 skipped.append(row)
                 messages += [row] * bool(data)
             elif len(data) > widest:
@@ -159,8 +160,9 @@ class TextTable(Table):
                 short.add(row)  # any cell may be the lost one, and shift the others
         if len(short) > max(_MAX_SHORT_SHARE * len(counts), 2):
             raise ValueError(
-                f"{self.source}, line {numbers[min(short)]}: this and {len(short) - 1} more rows have "
-                f"fewer than the table's {dialect.width} cells. Keep an empty cell for each missing value."
+                f"{self.source}, line {numbers[min(short)]}: this and {len(short) - 1} more rows "
+                f"have fewer than the table's {dialect.width} cells. Keep an empty cell for each "
+                "missing value."
             )
         if not self._whole and not odd[-1] and self._ends_cut_off():
             short.add(len(counts) - 1)

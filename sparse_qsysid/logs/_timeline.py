@@ -75,7 +75,10 @@ def _grids(
                 steps = [
                     _steps_by_coarse_clock(x, period, tick, longest, regular) for x in intervals
                 ]
-                note = f"the clock ticks only every {tick:.3g} s, so rows were spread evenly at {period:g} s"
+                note = (
+                    f"the clock ticks only every {tick:.3g} s, so rows were spread evenly at "
+                    f"{period:g} s"
+                )
                 yield Grid(period, steps, note), tick
     typical = given or typical_interval(joined)
     finer = [] if given else [*_finer_periods(joined, typical)]
@@ -150,7 +153,7 @@ def _steps_by_coarse_clock(
 
 
 def _finer_periods(intervals: Array, typical: float) -> Iterator[float]:
-    """The shortest interval that recurs and its fractions, where all intervals are their multiples."""
+    """The shortest interval that recurs, and its fractions, if all intervals are multiples."""
     positive = np.sort(intervals[intervals > 0])
     shortest = _mean_near(positive, positive[min(4, len(positive) // 2)], 0.25)
     for parts in range(1, 6):

@@ -114,7 +114,7 @@ class ResponseDisplay(Display):
         else:
             top.axhline(0, color="0.7", linewidth=0.6)
             top.set_xlabel("time [s]" if self.seconds else "sample")
-            top.set_ylabel(f"{plain(self.name)}, after a unit step", usetex=False)
+            top.set_ylabel(f"{plain(self.name)}\nafter a unit step", usetex=False)
         legend(top)
         return self
 

@@ -238,7 +238,10 @@ def test_files_that_cannot_be_written_give_one_line(run, folder, monkeypatch):
 
 
 def test_help_and_version_load_no_numerical_library():
-    code = "import sys, contextlib, sparse_qsysid.cli as c\nwith contextlib.suppress(SystemExit): c.main(['fit', '--help'])\n"
+    code = (
+        "import sys, contextlib, sparse_qsysid.cli as c\nwith contextlib.suppress(SystemExit): "
+        "c.main(['fit', '--help'])\n"
+    )
     code += "sys.exit(bool({'numpy', 'sklearn', 'numba'} & set(sys.modules)))"
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, check=False).returncode

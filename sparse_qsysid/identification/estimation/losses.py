@@ -140,7 +140,9 @@ class Barrier(Loss):
         terms = self.base(output, data)
         for j, sizes in enumerate(np.hstack([self.reach, self.depth]).tolist()):
             results = terms.value[j], terms.gradient[j], terms.curvature[j]
-            bounds.add_barrier(output[j], data.lower[j], data.upper[j], *sizes, self.weight, *results)
+            bounds.add_barrier(
+                output[j], data.lower[j], data.upper[j], *sizes, self.weight, *results
+            )
         return terms
 
 

@@ -83,7 +83,9 @@ class Objective:
         """The loss near `fit`. `damping` adds weight that holds each output where it is."""
         terms, output = terms or self.terms(fit), fit.output
         weights = terms.curvature * (1 + damping / 4)
-        weights += damping / terms.variance if terms.stiffness is None else damping * terms.stiffness
+        weights += (
+            damping / terms.variance if terms.stiffness is None else damping * terms.stiffness
+        )
         shift = terms.gradient / weights
         weights *= self.data.seen
         return Quadratic(output, weights, np.negative(shift, out=shift), terms.passes)

@@ -9,7 +9,17 @@ from .compiling import kernel
 
 
 @kernel
-def hinge(output: Array, lower: Array, upper: Array, reach: float, scale: float, value: Array, gradient: Array, curvature: Array, stiffness: Array) -> None:
+def hinge(
+    output: Array,
+    lower: Array,
+    upper: Array,
+    reach: float,
+    scale: float,
+    value: Array,
+    gradient: Array,
+    curvature: Array,
+    stiffness: Array,
+) -> None:
     """Half the squared distance to each cell widened by `reach`, in units of `scale`.
 
     Inside, an output may move as far as the edge before that changes, which sets its stiffness.
@@ -25,8 +35,18 @@ def hinge(output: Array, lower: Array, upper: Array, reach: float, scale: float,
 
 
 @kernel
-def add_barrier(output: Array, lower: Array, upper: Array, reach: float, depth: float, weight: float, value: Array, gradient: Array, curvature: Array) -> None:
-    """Add -log(x) + x - 1 for each edge, where x = slack / depth. It fades out smoothly at x = 1."""
+def add_barrier(
+    output: Array,
+    lower: Array,
+    upper: Array,
+    reach: float,
+    depth: float,
+    weight: float,
+    value: Array,
+    gradient: Array,
+    curvature: Array,
+) -> None:
+    """Add -log(x) + x - 1 for each edge, where x = slack / depth. It fades out at x = 1."""
     for t in range(len(output)):
         below = min((output[t] - lower[t] + reach) / depth, 1.0)
         above = min((upper[t] + reach - output[t]) / depth, 1.0)

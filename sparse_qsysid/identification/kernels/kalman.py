@@ -51,8 +51,8 @@ def cut_normal(
 ) -> tuple[float, float, float, float, float, float]:
     """The log probability L that a normal variable lies in a cell; for a point, its log density.
 
-    `precision` is one over its deviation. Then come the first four derivatives of L by the mean, in deviations, and minus the second by
-    the relative change of `precision`.
+    `precision` is one over its deviation. Then come the first four derivatives of L by the mean,
+    in deviations, and minus the second by the relative change of `precision`.
     """
     below, above = (lower - mean) * precision, (mean - upper) * precision
     # Mirrored so that the nearer edge is `near`: the difference of tails then never cancels.

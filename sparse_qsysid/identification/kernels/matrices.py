@@ -14,7 +14,7 @@ JITTER = 1e-13  # relative; keeps a singular system solvable
 
 @kernel
 def chain_sections(poles: Array, chain: Array) -> None:
-    """Multiply `chain`, the identity at first, by a lossless section for each (real, imaginary) row.
+    """Multiply `chain`, at first the identity, by a lossless section for each (real, imag) row.
 
     A real pole is one rotation, by itself. A pair is two, by its reflection coefficients.
     """
@@ -41,7 +41,7 @@ def chain_sections(poles: Array, chain: Array) -> None:
 def eliminate_states(
     gram: Array, cross: Array, hessians: Array, ridge: float, explained: Array
 ) -> None:
-    """Add `ridge` to each chunk's Hessian H, solve ``H explained = cross``, and take that out of `gram`."""
+    """For each chunk, solve ``(H + ridge) explained = cross``, and take that out of `gram`."""
     order, width = cross.shape[1], len(gram)
     root = np.zeros((order, order))
     for chunk in range(len(cross)):

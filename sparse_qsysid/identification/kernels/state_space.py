@@ -105,7 +105,7 @@ def simulate(
 def _whiten(
     autoregression: Array, moving_average: Array, raw: Array, white: Array, row: int, length: int
 ) -> None:
-    """One row's innovations. Both slabs begin with the last `MAX_LAGS` samples of the one before."""
+    """One row's innovations. Both slabs begin with `MAX_LAGS` samples of the one before."""
     for t in range(length):
         white[row, MAX_LAGS + t] = raw[row, MAX_LAGS + t] + _GUARD
     for lag in range(len(autoregression)):

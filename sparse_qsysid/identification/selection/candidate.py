@@ -101,7 +101,7 @@ class Candidate:
 
     @property
     def wrong_way(self) -> Array:
-        """For each input, whether it moves the output that it affects most the wrong way at first."""
+        """For each input, whether the output that it affects most goes the wrong way at first."""
         responses = self.step_responses(min(self.data.longest, 300))
         peaks = np.take_along_axis(responses, np.abs(responses).argmax(axis=0)[None], 0)[0]
         inputs = np.arange(self.data.n_inputs)

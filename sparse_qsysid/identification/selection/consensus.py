@@ -52,8 +52,8 @@ def choose(search: StructureSearch, feedback: bool) -> Choice:
         return Choice(likeliest, [])
     responses = np.array([_forced_response(x) for x in pool])
     errors = np.array([_simulation_error(search.data, response) for response in responses])
-    # Under feedback, the best simulation may be the controller's inverse. Only if the models that
-    # allow for that contradict each other, and other inputs excite the plant, is it the lesser evil.
+    # Under feedback, the best simulation may be the controller's inverse. It is the lesser evil
+    # only if the models that allow for feedback are at odds, and other inputs excite the plant.
     reckless = feedback and search.data.n_inputs > 1 and _at_odds(likeliest, others)
     if feedback and not reckless:
         errors[1:][[not x.disturbance_order for x in pool[1:]]] = np.inf
@@ -87,7 +87,7 @@ def choose(search: StructureSearch, feedback: bool) -> Choice:
 
 
 def _at_odds(likeliest: Candidate, others: list[Candidate]) -> bool:
-    """Whether higher orders with a disturbance differ from `likeliest` by more than its own doubt."""
+    """Whether higher orders with a disturbance differ from `likeliest` by more than its doubt."""
     richer = [x for x in others if x.disturbance_order and x.order > likeliest.order]
     gaussian, region, rng = likeliest.gaussian, likeliest.objective.region, np.random.RandomState(0)
     assert region is not None

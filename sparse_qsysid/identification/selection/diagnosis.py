@@ -83,8 +83,8 @@ def worse_than_the_mean(percents: Sequence[float | None], names: Names) -> Itera
         if percent is not None and percent < 0:
             yield Doubt(
                 f"{names.readings(j)} are fitted worse by the plant alone than by their mean "
-                f"({percent:.0f}%), so they are mostly disturbance. Check the columns, add the inputs "
-                "that are missing, or move the input or the set point further."
+                f"({percent:.0f}%), so they are mostly disturbance. Check the columns, add the "
+                "inputs that are missing, or move the input or the set point further."
             )
 
 
@@ -142,7 +142,8 @@ def _of_inputs(best: Candidate, names: Names) -> Iterator[Doubt]:
         if not len(moves):
             yield Doubt(
                 f"Input {name} is constant in every chunk, so its effect cannot be told from that "
-                "of the initial states. Record it while it changes, with the samples before a step.",
+                "of the initial states. Record it while it changes, with the samples before a "
+                "step.",
                 gains,
             )
             continue
@@ -182,7 +183,7 @@ def _other_inputs_suffice(best: Candidate, changes: Array, column: int) -> bool:
 
 
 def _is_single_tone(data: Records, column: int) -> bool:
-    """Whether one sinusoid, or a line, leaves next to nothing of the input in the longest chunks."""
+    """Whether one sinusoid, or a line, leaves next to nothing of the input's longest chunks."""
     longest = np.argsort(-data.lengths, kind="stable")[:4]
     chunks = [data.inputs[data.starts[n] : data.starts[n + 1], column][:_SAMPLE] for n in longest]
     chunks = [u - u.mean() for u in chunks if len(u) >= 12]
@@ -253,7 +254,8 @@ def _of_fit(best: Candidate, names: Names) -> Iterator[Doubt]:
     if time_constant > data.longest and (time_constant > data.n_samples or _tail(best) > _RINGING):
         creeping = np.abs(np.angle(slowest)) * data.longest < 1
         remedy = (
-            "If the plant is a level or a position, pass integrator=True; otherwise record for longer"
+            "If the plant is a level or a position, pass integrator=True; otherwise record for "
+            "longer"
             if creeping and not data.integrator
             else "Record for longer, or bound it with PoleRegion(settling_time=...)"
         )

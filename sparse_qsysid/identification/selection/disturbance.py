@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
+from scipy import fft, signal
 
 from ..._support import Array
 from ..estimation.levenberg_marquardt import bounded_step, minimise
@@ -22,6 +22,7 @@ _SCORE_SHAPES = np.array([pole ** np.arange(_SCORED_LAGS) for pole in (0, -0.7, 
 _SCORE_SHAPES = np.vstack([_SCORE_SHAPES, np.eye(2, _SCORED_LAGS, 1)])
 _SCORE_SHAPES /= np.linalg.norm(_SCORE_SHAPES, axis=1, keepdims=True)
 _DRIVEN = 4.0  # deviations from zero at which an input counts as driving a mode
+_FORCED = 0.15  # of a ringing mode's free response, for the inputs' part to count
 _LASTING = 0.1  # of the longest chunk: the time constant from which a mode can pose as drift
 
 
@@ -130,7 +131,7 @@ def has_undriven_mode(candidate: Candidate) -> bool:
         return False
     poles, vectors = np.linalg.eig(dynamics.stable[0].T)
     for pole, vector in zip(poles, vectors.T, strict=True):
-        if abs(pole) > radius and pole.imag >= 0:
+        if abs(pole) > radius and pole.imag >= 0 and not _resonates(candidate, pole, vector):
             parts = np.zeros((1 + bool(pole.imag), dynamics.order))
             parts[:, : len(vector)] = [vector.real, vector.imag][: len(parts)]
             rows = np.kron(np.eye(data.n_inputs, len(candidate.fit.gains)), parts)
@@ -138,3 +139,14 @@ def has_undriven_mode(candidate: Candidate) -> bool:
             if candidate.gaussian.significance(rows) < _DRIVEN**2 + len(rows) - 1:
                 return True
     return False
+
+
+def _resonates(candidate: Candidate, pole: complex, vector: Array) -> bool:
+    """Whether the inputs make a ringing mode swell and fade. A hum keeps its size regardless."""
+    data, fit, size = candidate.data.sample(4000, 4000), candidate.fit, len(vector)
+    if np.angle(pole) * data.longest < 4 * np.pi:
+        return False
+    drives = np.split(data.inputs @ (fit.gains[: data.n_inputs, :size] @ vector), data.starts[1:-1])
+    forced = np.concatenate([signal.lfilter([1], [1, -pole], drive) for drive in drives])
+    free = np.abs(fit.states[:, :size] @ vector)
+    return bool(np.mean(np.abs(forced) ** 2) > _FORCED**2 * np.mean(free**2))

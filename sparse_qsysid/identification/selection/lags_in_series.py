@@ -31,7 +31,7 @@ def try_lags_in_series(search: StructureSearch) -> None:
     ):
         return
     starts = [(second, second.fit.modes, second.timings[0].lag)]
-    if first and 0.5 < (pole := first.fit.modes[0].real):
+    if first and (pole := first.fit.modes[0].real) > 0.5:
         time_constant = -0.9 / np.log(pole)
         modes = np.exp(-1 / (time_constant * np.array([1, _SECOND_LAG], dtype=complex)))
         starts.append((first, modes, first.timings[0].lag - int(0.7 * _SECOND_LAG * time_constant)))

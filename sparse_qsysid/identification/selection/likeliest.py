@@ -61,7 +61,7 @@ def likeliest(data: Records, suspects: Array, settings: Settings) -> Solution:
 
 
 def _wild_readings(search: StructureSearch, data: Records, suspects: Array) -> Array:
-    """By the leader, or by a simpler model: needless poles can imitate a glitch at a chunk's start."""
+    """By the leader, or a simpler model: spare poles can imitate a glitch at a chunk's start."""
     best, shares = search.best(), [search.settings.outlier_fraction] * data.n_outputs
     data = replace(data, at_rest=best.source.at_rest)
 
@@ -120,7 +120,10 @@ def _full_search(
 def _seems_at_rest(data: Records) -> bool:
     moved = np.cumsum(np.abs(data.inputs).max(axis=1) > 0)
     before = moved == np.repeat(np.append(0, moved)[data.starts[:-1]], data.lengths)
-    few = np.count_nonzero(np.diff(data.inputs, axis=0).any(axis=1)) <= _FEW_MOVES * data.n_inputs * data.n_chunks
+    few = (
+        np.count_nonzero(np.diff(data.inputs, axis=0).any(axis=1))
+        <= _FEW_MOVES * data.n_inputs * data.n_chunks
+    )
     if not (few or (data.inputs.min(axis=0) == 0).any()):  # or an input was off
         return False
     for values, seen, cell in zip(

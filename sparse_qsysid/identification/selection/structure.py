@@ -148,20 +148,13 @@ class StructureSearch:
             # Without a disturbance too, for one can hide a mode.
             for disturbance in dict.fromkeys([leading, self._disturbances[0]]):
                 parents = [self.table.get((order - size, disturbance or 0)) for size in (1, 2)]
-                starts = [
-                    x
-                    for n, parent in enumerate(parents)
-                    if parent
-                    for x in self._promising(parent)[n]
-                ]
-                if guide := parents[0] or parents[1]:
-                    self._try(guide, starts, 2 if disturbance == leading else 1)
+                self._grow(parents, keep=2 if disturbance == leading else 1)
             self._share(order)
             self._retime(order)
             order += 1
 
     def challenge(self, dynamics: Dynamics) -> bool:
-        """Cut a rich set of poles down to the orders that matter. True if that gave a new leader."""
+        """Cut a rich set of poles down to the orders that matter. True for a new leader."""
         leader = self.best()
         fits = refitted(leader.objective, [dynamics], leader.fit)
         rich = leader.with_fit(fits[0]).improved(max_steps=2)
@@ -209,7 +202,7 @@ class StructureSearch:
             self.table[key] = candidate
 
     def _improve(self, start: Candidate) -> None:
-        """As far as is worth it: a start is dropped once it cannot catch its entry or the leader."""
+        """A start is dropped as soon as it cannot catch its entry or the leader."""
         rival, leader = self.table.get((start.order, start.disturbance_order)), self.best()
         goal = np.inf if rival is None else rival.nats
         if start.order > leader.order and start.disturbance_order >= leader.disturbance_order:
@@ -232,6 +225,18 @@ class StructureSearch:
             self._additions[parent] = additions(parent.objective, parent.fit, 2)
         return self._additions[parent]
 
+    def _grow(self, parents: list[Candidate | None], keep: int) -> None:
+        """From the first parent by a real pole and from the second by a pair.
+
+        A single pole can prefer a false lag, so a parent with far other lags goes on by itself.
+        """
+        grown = [(x, self._promising(x)[n]) for n, x in enumerate(parents) if x]
+        lags = np.array([[timing.lag for timing in x.timings] for x, _ in grown])
+        if len(grown) == 2 and np.ptp(lags, axis=0).max() > 2:
+            self._try(*grown.pop(), keep=1)
+        if grown:
+            self._try(grown[0][0], [x for _, starts in grown for x in starts], keep)
+
     def _try(self, guide: Candidate, starts: list[Dynamics], keep: int = 2) -> None:
         for fit in refitted(guide.objective, starts, guide.fit)[:keep] if starts else ():
             self._improve(guide.with_fit(fit))
@@ -244,7 +249,9 @@ class StructureSearch:
                 if (leader, disturbance) in self._shared or disturbance == own:
                     continue
                 self._shared.add((leader, disturbance))
-                idle = order > best.order and leader.nats > best.nats - _IDLE_GAIN * (order - best.order)
+                idle = order > best.order and leader.nats > best.nats - _IDLE_GAIN * (
+                    order - best.order
+                )
                 if disturbance < own or not (idle or leaves_white_noise(leader)):
                     self._improve(with_disturbance(leader, [disturbance] * self.data.n_outputs))
 

@@ -37,7 +37,10 @@ def test_no_kernel_is_compiled_for_a_second_kind_of_array():
 
 
 def test_nothing_compiles_at_import_and_the_first_call_says_that_it_does(tmp_path):
-    code = "import sys; from sparse_qsysid import *; print('imported', file=sys.stderr); LinearModel.from_residues([0.5], [1])"
+    code = (
+        "import sys; from sparse_qsysid import *; print('imported', file=sys.stderr); "
+        "LinearModel.from_residues([0.5], [1])"
+    )
     first, second = (
         python(code, NUMBA_CACHE_DIR=str(tmp_path)).stderr.splitlines() for _ in range(2)
     )
@@ -49,7 +52,7 @@ def test_it_runs_with_no_folder_to_cache_in():
     code = (
         "import tempfile\n"
         "def refuse(*_, **__): raise PermissionError\n"
-        "tempfile.TemporaryFile = refuse\n"  # how Numba tries each folder; permissions do not bind root
+        "tempfile.TemporaryFile = refuse\n"  # how Numba tries each folder
         "from sparse_qsysid import LinearModel\n"
         "print(round(LinearModel.from_residues([0.5], [1]).gain, 9))"
     )

@@ -95,7 +95,7 @@ def test_exports_saving_and_frames_keep_every_output(joint, rig, tmp_path):
     model.save(tmp_path / "model.json")
     assert load_model(tmp_path / "model.json") == model
     lower, upper = model.step_band(30)
-    assert 0.7 < np.mean((lower <= IMPULSE[:30].cumsum(0)) & (IMPULSE[:30].cumsum(0) <= upper))
+    assert np.mean((lower <= IMPULSE[:30].cumsum(0)) & (IMPULSE[:30].cumsum(0) <= upper)) > 0.7
     assert "gain from fan to coarse" in str(model)
 
 

@@ -126,16 +126,17 @@ def relay(k, reading, state=[0.0]):  # noqa: B006
 SLOW, RESONANT = np.poly([0.95, 0.8]), np.poly([0.9 + 0.25j, 0.9 - 0.25j]).real
 
 
+def in_tenths(control):
+    return lambda k, z: round(control(k, z), 1)
+
+
 @pytest.mark.parametrize(
     ("denominator", "make"),
     [
         (SLOW, lambda target: controller(target, 1.5, 0.05)),
         (SLOW, lambda target: controller(target, 3, 0.1, limit=0.9)),
         (RESONANT, lambda target: controller(target, 0.2, 0.03)),
-        (
-            SLOW,
-            lambda target: lambda k, z, exact=controller(target, 2.5, 0.08): round(exact(k, z), 1),
-        ),
+        (SLOW, lambda target: in_tenths(controller(target, 2.5, 0.08))),
         (SLOW, lambda target: relay),
     ],
     ids=["PI", "saturating actuator", "resonant plant", "rounded input", "relay"],
