@@ -1,159 +1,135 @@
-"""This package against SIPPY and nfoursid, on the same readings.
+"""This package against SIPPY, nfoursid and an ARX model, on the same readings.
 
-The peers get one record, with gaps interpolated and means removed. They also get what no user
-has: the true order, and of their other settings those that turn out best. This package gets the
-sensor and its defaults.
+On simulated plants the peers get what no user has: the order and settings that turn out best.
+On measured records they take those that best forecast the last third of the training data.
+This package gets the sensor and its defaults.
 """
 
-import contextlib
-import io
 import itertools
 
 import numpy as np
 import pandas as pd
-from common import HORIZON, coarsened, fit_percent, options, record, relative_error, show, timed
-from nfoursid.nfoursid import NFourSID
-from scipy import signal
-from sippy_unipi import system_identification
+import working_plants
+from common import HORIZON, fit_percent, options, relative_error, show, timed
+from measured import LAYOUTS, load
+from rivals import RIVALS, identify, simulate
 
 from sparse_qsysid import QuantizedSparseSysID, Quantizer
 from sparse_qsysid.datasets import make_experiment
 
-ORDER, LENGTH = 4, 400
+OURS, GENERAL = "sparse-qsysid", ["N4SID", "PARSIM-K", "ARX"]
+ORDER, LENGTH, ORDERS = 4, 400, (1, 2, 3, 4, 6, 8, 12)
 SENSORS = {  # the sensor, and the share of readings missing
     "1 bit": (Quantizer([0, 2]), 0.0),
-    **{f"{bits} bits": (Quantizer.uniform(bits, 6), 0.0) for bits in (2, 3, 4, 6, 8)},
+    **{f"{bits} bits": (Quantizer.uniform(bits, 6), 0.0) for bits in (2, 3, 4, 8)},
     "4 bits, saturating": (Quantizer.uniform(4, 1.5), 0.0),
     "4 bits, a tenth missing": (Quantizer.uniform(4, 6), 0.1),
     "4 bits, half missing": (Quantizer.uniform(4, 6), 0.5),
 }
-RECORDS = {"robot_arm.dat": (-0.7, 0.7), "dryer.dat": (3.5, 6.5), "gas-furnace.csv": (48, 60)}
 
 
-def sippy_n4sid(u, z, order, horizon):
-    found = system_identification(
-        z, u, "N4SID", SS_fixed_order=order, SS_f=horizon, SS_D_required=True
-    )
-    return found.A, found.B, found.C, found.D
+def best_try(name, u, z, orders, loss):
+    """The least loss of a peer, with the seconds, order and setting of that one fit."""
+    tries = []
+    for choice in itertools.product(orders, RIVALS[name][1]):
+        system, seconds = timed(identify, name, u, z, *choice)
+        if system is not None:
+            tries.append((np.nan_to_num(loss(system), nan=np.inf), seconds, choice))
+    return min(tries)
 
 
-def sippy_oe(u, z, order, stable):
-    # Its numerator starts one sample late, so advance the input to allow a direct term.
-    found = system_identification(
-        z[:-1], u[1:], "OE", OE_orders=[order + 1, order, 0], stab_cons=stable
-    )
-    numerator, denominator = np.ravel(found.NUMERATOR), np.ravel(found.DENOMINATOR)
-    return signal.tf2ss(numerator[: order + 1], denominator[: order + 1])
+def contest(estimator, u, z, names, orders, probe, truth):
+    """Each method's error in its response to `probe`."""
 
+    def error(system):
+        return relative_error(simulate(system, probe)[:, 0], truth)
 
-def nfoursid(u, z, order, horizon):
-    method = NFourSID(pd.DataFrame({"u": u, "z": z}), ["z"], ["u"], num_block_rows=horizon)
-    method.subspace_identification()
-    found = method.system_identification(rank=order)[0]
-    return found.a, found.b, found.c, found.d
-
-
-PEERS = {
-    "SIPPY N4SID": (sippy_n4sid, (10, 20)),
-    "SIPPY OE": (sippy_oe, (False, True)),
-    "nfoursid": (nfoursid, (10, 20)),
-}
-
-
-def contest(u, z, sensor, orders, loss, intercept=True):
-    """For each method its name, its best model, and the seconds of that one fit."""
-    estimator = QuantizedSparseSysID(sensor, fit_intercept=intercept)
     seconds = timed(estimator.fit, [u], [z])[1]
-    yield "sparse-qsysid", estimator.model_.state_space(), seconds
-    filled = pd.Series(z).interpolate(limit_direction="both").to_numpy()
-    centred = u - u.mean(), filled - filled.mean()
-    for name, (method, settings) in PEERS.items():
-        tries = []
-        for order, setting in itertools.product(orders, settings):
-            # SIPPY prints its progress, and raises where its stability constraint fails.
-            with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(ValueError):
-                tries.append(timed(method, *centred, order, setting))
-        yield name, *min(tries, key=lambda attempt: np.nan_to_num(loss(attempt[0]), nan=np.inf))
+    yield {"method": OURS, "error": error(estimator.model_.state_space()), "seconds": seconds}
+    for name in names:
+        least, seconds, _ = best_try(name, u[:, None], z[:, None], orders, error)
+        yield {"method": name, "error": least, "seconds": seconds}
 
 
-def simulate(system, u, state=None):
-    return signal.dlsim((*system, 1), u, x0=state)[1][:, 0]
-
-
-def is_stable(system):
-    return bool((np.abs(np.linalg.eigvals(system[0])) < 1).all())
-
-
-def simulated_rows(name, seed):
+def sensor_rows(name, seed):
     sensor, missing = SENSORS[name]
     data = make_experiment(
         ORDER, n_chunks=1, length=LENGTH, quantizer=sensor, missing=missing, random_state=seed
     )
-    truth, pulse = data.system.impulse_response(HORIZON), np.eye(1, HORIZON)[0]
-
-    def error(system):
-        return relative_error(simulate(system, pulse), truth)
-
     # One threshold with a free offset would leave the gain undetermined.
-    for method, system, seconds in contest(
-        data.inputs[0], data.readings[0], sensor, [ORDER], error, name != "1 bit"
-    ):
-        found = simulate(system, pulse)
-        yield {
-            "sensor": name,
-            "method": method,
-            "error": error(system),
-            "shape error": relative_error(found * (found @ truth) / (found @ found), truth),
-            "order": len(system[0]),
-            "unstable": not is_stable(system),
-            "seconds": seconds,
-        }
+    estimator = QuantizedSparseSysID(sensor, fit_intercept=name != "1 bit")
+    response = np.eye(1, HORIZON)[0], data.system.impulse_response(HORIZON)
+    rows = contest(estimator, data.inputs[0], data.readings[0], RIVALS, [ORDER], *response)
+    return [{"sensor": name} | row for row in rows]
 
 
-def measured_rows(name, u, y, coarse, orders):
-    half = len(u) // 2
-    sensor = Quantizer(np.linspace(*RECORDS[name], 4)) if coarse else None
-    z = coarsened(y[:half], sensor, np.random.default_rng(0)) if coarse else y[:half]
+def plant_rows(kind, seed):
+    u, z, truth = working_plants.make_run(kind, seed)
+    sensor = Quantizer.from_step(working_plants.STEP)
+    estimator = QuantizedSparseSysID(sensor, integrator=kind == "integrator")
+    rows = list(contest(estimator, u, z, GENERAL, ORDERS[:-2], np.ones(len(truth)), truth))
+    lower, upper = estimator.model_.step_band(len(truth))
+    covered = np.mean((lower - 1e-9 <= truth) & (truth <= upper + 1e-9))
+    return [{"plant": kind, "covered": covered} | row for row in rows]
 
-    def held_out_fit(system):
-        """On the second half, with the best initial state and offset for every method alike."""
-        rest = y[half:] - simulate(system, u[half:])
-        free = [simulate(system, 0 * u[half:], state) for state in np.eye(len(system[0]))]
-        basis = np.column_stack([*free, np.ones(len(rest))])
-        if not np.isfinite(basis).all():
-            return -np.inf
-        return fit_percent(y[half:] - rest + basis @ np.linalg.lstsq(basis, rest)[0], y[half:])
 
-    for method, system, seconds in contest(u[:half], z, sensor, orders, lambda x: -held_out_fit(x)):
-        yield {
-            "record": f"{name}, {'2 bits' if coarse else 'as measured'}",
-            "method": method,
-            "fit": held_out_fit(system),
-            "order": len(system[0]),
-            "stable": is_stable(system),
-            "seconds": seconds,
-        }
+def forecast_fit(found, truth):
+    """The mean over the outputs, and no less than 0."""
+    fits = [fit_percent(*pair) for pair in zip(found[-len(truth) :].T, truth.T, strict=True)]
+    return max(np.nan_to_num(np.mean(fits)), 0.0)
+
+
+def record_rows(name, folder, coarse, orders):
+    layout, sensors = LAYOUTS[name], None
+    (u, z), (tested, truth) = load(folder, layout)
+    known, truth = truth.copy(), truth[layout.n_known :]
+    if coarse:
+        sensors = [Quantizer(np.linspace(*np.percentile(y, [5, 95]), 4)) for y in z.T]
+        z, known = (
+            np.transpose([q(y) for q, y in zip(sensors, x.T, strict=True)]) for x in (z, known)
+        )
+        for x in z, known:
+            x[np.random.default_rng(0).random(x.shape) < 0.1] = np.nan
+    known[layout.n_known :] = np.nan
+    found = QuantizedSparseSysID(sensors).fit(u, z).predict(tested, readings=known)
+    row = {"record": name + ", 2 bits" * coarse}
+    yield row | {"method": OURS, "fit": forecast_fit(found.reshape(known.shape), truth)}
+    cut = 2 * len(u) // 3
+
+    def loss(system):
+        output = simulate(system, u - u[:cut].mean(axis=0)) + np.nanmean(z[:cut], axis=0)
+        return np.sqrt(np.nanmean((output - z)[cut:] ** 2, axis=0) / np.nanvar(z, axis=0)).mean()
+
+    for peer in GENERAL:
+        system = identify(peer, u, z, *best_try(peer, u[:cut], z[:cut], orders, loss)[2])
+        found = simulate(system, tested - u.mean(axis=0)) + np.nanmean(z, axis=0)
+        yield row | {"method": peer, "fit": forecast_fit(found, truth)}
 
 
 def side_by_side(table, index, values, how="median"):
     return table.pivot_table(values, index, "method", how, sort=False).reset_index()
 
 
+def simulated(rows, names, count):
+    return pd.DataFrame(row for name in names for seed in range(count) for row in rows(name, seed))
+
+
 if __name__ == "__main__":
     arguments = options(__doc__)
-    names, count = (["2 bits"], 1) if arguments.quick else (SENSORS, 10)
-    table = pd.DataFrame(
-        row for name in names for seed in range(count) for row in simulated_rows(name, seed)
-    )
-    for column in "error", "shape error", "order", "seconds":
+    some, count = (slice(1), 1) if arguments.quick else (slice(None), 10)
+    table = simulated(sensor_rows, list(SENSORS)[some], count)
+    for column in "error", "seconds":
         show(f"Median {column} over {count} systems", side_by_side(table, "sensor", column))
-    show("Unstable models", side_by_side(table, "sensor", "unstable", "sum"))
-    rows = []
-    for name in list(RECORDS)[-1 if arguments.quick else 0 :]:
-        if (columns := record(arguments.data, name)) is not None:
-            for coarse in True, False:
-                rows += measured_rows(
-                    name, *columns, coarse, [2] if arguments.quick else [2, 3, 4, 6]
-                )
-    if rows:
-        show("Measured records: fit in % on the half held out", rows)
+    table = simulated(plant_rows, working_plants.KINDS[some], count)
+    covered = table.groupby("plant", sort=False)["covered"].mean().to_numpy()
+    errors = side_by_side(table, "plant", "error").assign(**{"within our 95% band": covered})
+    show(f"Median step response error over {count} plants", errors)
+    if arguments.data is None:
+        print("\nSkipped the measured records: set --data or SPARSE_QSYSID_DATA.")
+    else:
+        cases = itertools.product(list(LAYOUTS)[some], (False, True))
+        rows = (record_rows(name, arguments.data, coarse, ORDERS[some]) for name, coarse in cases)
+        fits = side_by_side(pd.DataFrame(itertools.chain(*rows)), "record", "fit")
+        fits["lead over the best"] = (fits[OURS] - fits[GENERAL].max(axis=1)).round(1)
+        fits.loc[len(fits)] = ["mean", *fits.iloc[:, 1:].mean()]
+        show("Fit of the forecast, in %", fits)

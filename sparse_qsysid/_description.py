@@ -127,11 +127,10 @@ def describe(system: System, labels: Labels, summary: pd.DataFrame | None) -> li
             f"{pole.real:.{digits}g}"
             + (f" +/- {pole.imag:.{min(digits, 4)}g}j" if pole.imag else "")
         ]
-        for name, value in mode_figures(
-            modes[number - 1 : number], labels.sample_time or 1
-        ).items():
+        own = mode_figures(modes[number - 1 : number], labels.sample_time or 1)
+        for name, figure in own.items():
             key = f"{name.replace('_', ' ')} of mode {number}"
-            row.append(text(key, 4) if key in values else f"{value[0]:.4g}" * (summary is None))
+            row.append(text(key, 4) if key in values else f"{figure[0]:.4g}" * (summary is None))
         rows.append(["1", "integrator", "", ""] if pole == 1 else row)
     used = [n for n in range(4) if any(row[n] for row in rows[1:])]
     widths = {n: max(len(row[n]) for row in rows) for n in used}

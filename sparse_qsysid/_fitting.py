@@ -103,7 +103,7 @@ def _scaled(
     clean = data.without(evidence.suspects)
     counts = (clean.aligned(settings.timings) if settings.timings else clean).counts
     if not counts.all():
-        which = f" of {names.outputs[counts.argmin()]}" * (len(counts) > 1)
+        which = f" of {names.outputs[int(counts.argmin())]}" * (len(counts) > 1)
         raise ValueError(
             f"y has no readings{which} to fit: every one is missing, has a missing input, or comes "
             "before the delay lets an input act. Pass some readings."

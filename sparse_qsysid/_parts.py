@@ -71,7 +71,7 @@ def to_plain(parts: Parts) -> dict[str, Any]:
 def from_plain(content: dict[str, Any]) -> Parts:
     linear = (content[name] for name in ("gains", "rows", "direct", "intercept"))
     timings = _timings(content["timings"])
-    system = System(_modes(content["modes"]), *linear, timings, content["input_offset"])  # type: ignore[call-arg,arg-type]
+    system = System(_modes(content["modes"]), *linear, timings, content["input_offset"])  # type: ignore[call-arg]
     outputs, order = content["outputs"], system.order
     if len(outputs) != len(system.rows) or not outputs or not timings:
         raise ValueError("there must be an input, and a sensor for each output.")

@@ -103,7 +103,7 @@ def predict(
         cells = np.zeros((0, sum(map(len, chunks.runs))))
         data = Records.join(chunks.runs, cells, cells)
         output = from_start(smoother.system, data, steady)
-        variance = stationary_variances(smoother.noises) + np.zeros(output.shape)
+        variance: Array | None = stationary_variances(smoother.noises) + np.zeros(output.shape)
         alternatives = (from_start(other.system, data, steady) for other in others)
     else:
         data, _, suspects = evidence_for(model, chunks, readings)

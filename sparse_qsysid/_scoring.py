@@ -32,7 +32,8 @@ def forecast(
     An output with nothing to score is left out, and so are error codes that `fit` would find.
     """
     parts, readings = parts_of(model), model_readings(model, chunks, "y", y)
-    late = np.concatenate([np.arange(len(u)) >= int(warmup * len(u)) for u in chunks.runs] or [[]])
+    masks = [np.arange(len(u)) >= int(warmup * len(u)) for u in chunks.runs]
+    late = np.concatenate([np.zeros(0, dtype=bool), *masks])
     suspects = suspects_among(chunks, readings, parts.smoother.outlier_fractions)
     scored = (late > 0) & ~np.isnan(readings) & ~suspects
     if not scored.any():

@@ -21,7 +21,7 @@ _SENSOR = ("step", "offset", "bits", "saturation", "levels", "thresholds")
 
 def reading_options(arguments: Namespace, saved: dict[str, Any] | None = None) -> dict[str, Any]:
     """Those given, over those `saved` with a model. An empty flag cancels a saved one."""
-    given = {name: getattr(arguments, name) for name in _READING}
+    given: dict[str, Any] = {name: getattr(arguments, name) for name in _READING}
     options = {name: (saved or {}).get(name) if x is None else x for name, x in given.items()}
     return {name: x for name, x in options.items() if x not in (None, "")}
 
@@ -42,7 +42,9 @@ def build_estimator(arguments: Namespace, log: Log) -> QuantizedSparseSysID:
     estimator = QuantizedSparseSysID(
         sensors if len(sensors) > 1 else sensors[0], pole_region=region
     )
-    given = {name: getattr(arguments, name, None) for name in estimator.get_params()}
+    given: dict[str, Any] = {
+        name: getattr(arguments, name, None) for name in estimator.get_params()
+    }
     for name, count in ("epsilon", len(arguments.output)), ("delay", len(arguments.input)):
         if given[name] and (len(given[name]) == 1 or count == 1):  # a repeat then overrides
             given[name] = given[name][-1]

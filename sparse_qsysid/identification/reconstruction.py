@@ -114,7 +114,9 @@ class Smoother:
         )
         n_trimmed = trimmed_counts([share or 0.0 for share in self.outlier_fractions], data)
         if not n_trimmed.any():
-            length = max(free.lifetime(system.order, data.longest), _LEVEL_SAMPLES * levels.any())
+            length = max(
+                free.lifetime(system.order, data.longest), _LEVEL_SAMPLES if levels.any() else 0
+            )
             data = data.windows(data.starts[:-1], np.minimum(data.lengths, length))
         expected = system.respond(data, means)
         data = replace(

@@ -21,7 +21,7 @@ _SUMMER = re.compile(r"[A-Z]+DT|[CEWM]EST|MESZ|BST|IST")
 
 def is_day(cells: list[object]) -> bool:
     """Whether a column holds dates with no time of day."""
-    return np.mean([bool(_DAY.fullmatch(str(cell).strip())) for cell in cells] or [0]) > 0.5
+    return 2 * sum(bool(_DAY.fullmatch(str(cell).strip())) for cell in cells) > len(cells)
 
 
 def read_dates(

@@ -114,7 +114,8 @@ def read_log(
     if time_unit is not None and unit is None:
         raise ValueError(f"time_unit must be one of {', '.join(TIME_UNITS)}; got {time_unit!r}.")
 
-    report, runs, named = LogReport(), [], []
+    report, named = LogReport(), []
+    runs: list[Any] = []
     for item in sources:
         table = open_table(item, [key for role in keys for key in role], encoding)
         columns = _load(table, keys, decimal)

@@ -30,7 +30,7 @@ def in_time_order(
     if stamps.local:
         _check_daylight_saving(column, stamps, rows, times, usual)
     start = 0
-    for after in np.flatnonzero(steps < 0) + 1:
+    for after in (np.flatnonzero(steps < 0) + 1).tolist():
         before = after - 1
         fall = times[before] - times[after]
         if fall <= 0:

@@ -40,7 +40,7 @@ class Stamps:
 
 
 def is_clock(cells: list[object]) -> bool:
-    return np.mean([bool(re.fullmatch(_CLOCK, str(cell).strip())) for cell in cells] or [0]) > 0.5
+    return 2 * sum(bool(re.fullmatch(_CLOCK, str(cell).strip())) for cell in cells) > len(cells)
 
 
 def read_stamps(

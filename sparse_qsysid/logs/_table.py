@@ -116,7 +116,8 @@ class FrameTable(Table):
     ) -> list[Column]:
         marks = decimal_marks({n: self.sample(n) for n in positions if n not in text}, "", decimal)
         return [
-            Column(self.names[n], self._cells(n), *self._place, marks.get(n)) for n in positions
+            Column(self.names[n], self._cells(n), self._place[0], self._place[1], marks.get(n))
+            for n in positions
         ]
 
     def _cells(self, position: int) -> pd.Series:

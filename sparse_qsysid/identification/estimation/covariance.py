@@ -55,7 +55,7 @@ class Gaussian:
             wide[: fit.order] = following + dynamics.without_zeros @ (wide[: fit.order] - following)
         if any(len(x.autoregression) for x in problem.passes):
             wide *= _WITH_DISTURBANCE
-        root = np.linalg.qr(wide.T, mode="r").T if size else np.zeros((0, 0))
+        root = np.transpose(np.linalg.qr(wide.T, mode="r")) if size else np.zeros((0, 0))
         return cls(dynamics, fit.gains, fit.static, data.timings, root)
 
     def draw(self, normal: Array, region: PoleRegion) -> tuple[Dynamics, Array, Array]:

@@ -67,9 +67,9 @@ class Hinge(Loss):
 
     def __call__(self, output: Array, data: Records) -> Terms:
         value, gradient, curvature, stiffness = (np.empty(output.shape) for _ in range(4))
-        for j, sizes in enumerate(np.hstack([self.reach, self.scale]).tolist()):
+        for j, (reach, scale) in enumerate(np.hstack([self.reach, self.scale])):
             results = value[j], gradient[j], curvature[j], stiffness[j]
-            bounds.hinge(output[j], data.lower[j], data.upper[j], *sizes, *results)
+            bounds.hinge(output[j], data.lower[j], data.upper[j], reach, scale, *results)
         return Terms(value, gradient, curvature, self.scale**2, (), stiffness)
 
 
@@ -138,10 +138,10 @@ class Barrier(Loss):
 
     def __call__(self, output: Array, data: Records) -> Terms:
         terms = self.base(output, data)
-        for j, sizes in enumerate(np.hstack([self.reach, self.depth]).tolist()):
+        for j, (reach, depth) in enumerate(np.hstack([self.reach, self.depth])):
             results = terms.value[j], terms.gradient[j], terms.curvature[j]
             bounds.add_barrier(
-                output[j], data.lower[j], data.upper[j], *sizes, self.weight, *results
+                output[j], data.lower[j], data.upper[j], reach, depth, self.weight, *results
             )
         return terms
 

@@ -16,7 +16,8 @@ from .dynamics import Dynamics
 from .fit import Fit, respond
 from .losses import FilterPass
 
-NO_FILTER = FilterPass(np.zeros(0), *np.zeros((3, 0, 0)), np.zeros(0))
+_EMPTY = np.zeros((0, 0))
+NO_FILTER = FilterPass(np.zeros(0), _EMPTY, _EMPTY, _EMPTY, np.zeros(0))
 
 
 class Quadratic(NamedTuple):

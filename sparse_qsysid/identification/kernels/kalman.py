@@ -6,6 +6,7 @@ docs/method.md derives them. The state holds the disturbance's last few values, 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import erfcx
@@ -268,7 +269,8 @@ def smooth_cells(
                 if forward:
                     scale = 1 + sites[t, 0] * variance
                     pull = (sites[t, 1] - sites[t, 0] * mean) / scale
-                    _advance(means, covariances, models, np.int64(0), pull, sites[t, 0] / scale)
+                    first: Any = np.int64(0)  # a literal would compile a second version
+                    _advance(means, covariances, models, first, pull, sites[t, 0] / scale)
 
 
 @inlined

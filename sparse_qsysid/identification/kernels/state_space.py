@@ -92,7 +92,7 @@ def simulate(
                     weight = gains[i, last - k]
                     for t in range(length):
                         slab[k, MAX_LAGS + 1 + t] += weight * slab[order, t]
-            _recur(lower, slab, np.int64(0), length)
+            _recur(lower, slab, np.int64(0), length)  # type: ignore[arg-type]
             for j in range(len(rows)):
                 piece = output[j, begin : begin + length]
                 for k in range(order):

@@ -177,7 +177,7 @@ def _of_inputs(best: Candidate, names: Names) -> Iterator[Doubt]:
 
 def _other_inputs_suffice(best: Candidate, changes: Array, column: int) -> bool:
     """With the poles known from another input, one frequency fixes two coefficients."""
-    others = [n for n in np.flatnonzero(changes.any(axis=0)) if n != column]
+    others = [n for n in np.flatnonzero(changes.any(axis=0)).tolist() if n != column]
     few = best.order + best.timings[column].direct <= 2
     return few and not all(_is_single_tone(best.source, n) for n in others)
 

@@ -1,0 +1,80 @@
+"""Other methods of identification, behind one interface: each returns A, B, C and D.
+
+They take centred inputs and readings of shape (samples, channels), an order and one setting.
+"""
+
+import contextlib
+import io
+
+import numpy as np
+import pandas as pd
+from nfoursid.nfoursid import NFourSID
+from scipy import signal
+from sippy_unipi import system_identification
+
+
+def _subspace(method, u, z, order, horizon):
+    horizons = {"SS_f": horizon, "SS_p": horizon}
+    found = system_identification(
+        z.T, u.T, method, SS_fixed_order=order, SS_D_required=True, **horizons
+    )
+    return found.A, found.B, found.C, found.D
+
+
+def n4sid(u, z, order, horizon):
+    return _subspace("N4SID", u, z, order, horizon)
+
+
+def parsim_k(u, z, order, horizon):
+    return _subspace("PARSIM-K", u, z, order, horizon)
+
+
+def output_error(u, z, order, stable):
+    # Its numerator starts one sample late, so advance the input to allow a direct term.
+    found = system_identification(
+        z[:-1, 0], u[1:, 0], "OE", OE_orders=[order + 1, order, 0], stab_cons=stable
+    )
+    numerator, denominator = np.ravel(found.NUMERATOR), np.ravel(found.DENOMINATOR)
+    return signal.tf2ss(numerator[: order + 1], denominator[: order + 1])
+
+
+def nfoursid(u, z, order, horizon):
+    table = pd.DataFrame(np.c_[u, z]).add_prefix("column ")
+    inputs, outputs = list(table)[: u.shape[1]], list(table)[u.shape[1] :]
+    method = NFourSID(table, outputs, inputs, num_block_rows=horizon)
+    method.subspace_identification()
+    found = method.system_identification(rank=order)[0]
+    return found.a, found.b, found.c, found.d
+
+
+def arx(u, z, order, direct):
+    """Least squares on the last `order` readings and inputs, in observer form."""
+    n, p = z.shape
+    past = [np.c_[z, u][order - lag : n - lag] for lag in range(1, order + 1)]
+    weights = np.linalg.lstsq(np.hstack([direct * u[order:], *past]), z[order:])[0].T
+    D, by_lag = weights[:, : u.shape[1]], np.vstack(np.hsplit(weights[:, u.shape[1] :], order))
+    A = np.eye(order * p, k=p)
+    A[:, :p] = by_lag[:, :p]
+    return A, by_lag[:, p:] + by_lag[:, :p] @ D, np.eye(p, order * p), D
+
+
+RIVALS = {  # each with the values of its setting that are tried
+    "N4SID": (n4sid, (10, 20)),
+    "PARSIM-K": (parsim_k, (10, 20)),
+    "ARX": (arx, (False, True)),
+    "OE": (output_error, (False, True)),
+    "nfoursid": (nfoursid, (10, 20)),
+}
+
+
+def identify(name, u, z, order, setting):
+    """On data with gaps interpolated and means removed. None where the method fails."""
+    z = pd.DataFrame(z).interpolate(limit_direction="both").to_numpy()
+    # SIPPY prints its progress, and raises where its stability constraint fails.
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(ValueError):
+        return RIVALS[name][0](u - u.mean(axis=0), z - z.mean(axis=0), order, setting)
+    return None
+
+
+def simulate(system, u):
+    return signal.dlsim((*system, 1), u)[1]
