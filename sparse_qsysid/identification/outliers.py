@@ -62,8 +62,8 @@ def detect(
         values = np.where(closed, typical[j, seen], np.clip(plant, lower, upper))
         expected = plant + _running_median(values - plant, ignored)
         distance = np.maximum(lower - expected, expected - upper)
-        if share is None:  # the neighbours may lie at the very edge of their cell
-            distance -= data.finest_cells[j] / 2
+        if share is None and closed.any():  # the neighbours may lie at the very edge of their cell
+            distance -= (upper - lower).min() / 2
         usual = max(
             _deviation(np.abs(values - expected)[~ignored]), np.hypot(noise.white, noise.drive)
         )

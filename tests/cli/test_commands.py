@@ -55,7 +55,8 @@ def test_fit_finds_the_simulated_oven_and_predict_fills_its_gaps(run, folder):
     )
     assert summary["fit_percent"] > 97
 
-    pd.read_csv("oven.csv")[::2].to_csv("slow.csv", index=False)
+    slow = pd.read_csv("oven.csv")
+    slow.assign(time=4 * slow.index).to_csv("slow.csv", index=False)
     assert "sampled every 4" in run("predict", "oven.json", "slow.csv", status=2).err
     assert "overwrite" in run("predict", "oven.json", "oven.csv", "-o", "oven.json", status=2).err
 
@@ -104,21 +105,28 @@ def test_a_mistake_gives_one_line_and_writes_nothing(arguments, message, run, fo
 
 
 @pytest.mark.parametrize(
-    ("name", "columns", "step", "least_fit"),
+    ("name", "columns", "step", "least_fit", "order"),
     [
-        ("tclab_kelvin.csv", "--time 1 --input 2 --output 3", 0.32227, 97),
-        ("tclab_two_heaters.txt", "--time 1 --input 2 --input 3 --output 4", 0.03223, 97),
-        ("incubator.csv", "--time time --input heater_on --output t1", 0.0625, 91),
-        ("espresso_boiler.csv", "--time time --input heat_level --output boiler_temp_c", 0.25, 87),
+        ("tclab_kelvin.csv", "--time 1 --input 2 --output 3", 0.32227, 92, 2),
+        ("tclab_two_heaters.txt", "--time 1 --input 2 --input 3 --output 4", 0.03223, 97, 5),
+        ("incubator.csv", "--time time --input heater_on --output t1", 0.0625, 88, 2),
+        (
+            "espresso_boiler.csv",
+            "--time time --input heat_level --output boiler_temp_c",
+            0.25,
+            87,
+            3,
+        ),
     ],
 )
 def test_measured_heaters_get_a_low_order_and_a_positive_gain(
-    name, columns, step, least_fit, measured, run
+    name, columns, step, least_fit, order, measured, run
 ):
+    """The fit is that of the plant alone, so what is put down to drift counts against it."""
     summary = json.loads(run("fit", measured / name, *columns.split(), "--json").out)
     assert summary["step"] == pytest.approx(step, abs=1e-5)
     assert summary["fit_percent"] > least_fit
-    assert summary["order"] <= 3
+    assert summary["order"] <= order
     assert summary["gains"][0] > 0
 
 

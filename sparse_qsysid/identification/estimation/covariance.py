@@ -53,6 +53,9 @@ class Gaussian:
         if data.all_pole:  # the rest of the gains is not free, but follows the poles
             following = (dynamics.tangents.in_span @ fit.gains[0]).T @ wide[n_linear:]
             wide[: fit.order] = following + dynamics.without_zeros @ (wide[: fit.order] - following)
+        if dynamics.mixing is not None:  # harmless when small, but the data leave them large
+            by_rows, idle = wide[n_linear + dynamics.n_stable :], dynamics.rescalings
+            by_rows -= idle.T @ (idle @ by_rows)
         if any(len(x.autoregression) for x in problem.passes):
             wide *= _WITH_DISTURBANCE
         root = np.transpose(np.linalg.qr(wide.T, mode="r")) if size else np.zeros((0, 0))

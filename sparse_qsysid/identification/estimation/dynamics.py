@@ -102,6 +102,17 @@ class Dynamics:
         direction = np.linalg.solve(denominator, self.probe)
         return np.outer(direction, direction) / (direction @ direction)
 
+    @property
+    def rescalings(self) -> Array:
+        """Orthonormal rows: the changes of C that only rescale its modes, which B then undoes."""
+        found, change = np.zeros((0, self.rows.size)), self.rows.ravel()
+        for _ in range(self.order):  # Arnoldi's process on C, CA, CAA and so on
+            for _ in range(2):
+                change = change - found.T @ (found @ change)
+            found = np.vstack([found, change / max(np.linalg.norm(change), 1e-300)])
+            change = (found[-1].reshape(self.rows.shape) @ self.matrix).ravel()
+        return found
+
     def moved(self, step: Array, region: PoleRegion) -> Dynamics:
         size = self.n_stable
         modes = confine(region, self.factors.moved(step[:size]))

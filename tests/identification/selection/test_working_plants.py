@@ -302,3 +302,20 @@ def test_a_plant_that_fits_worse_than_the_mean_is_warned_of(rng):
         "worse by the plant alone than by their mean"
         in default_fit(u, z, max_order=1, disturbance=2)[1]
     )
+
+
+def test_readings_that_flicker_at_a_threshold_are_not_wild(rng):
+    u = steps(rng, 3000, 150, 400)
+    y = lags(u, 60) + wander(rng, 3000, 0.995, 0.05)
+    estimator, warned = default_fit(u, rounded(y, 0.6, rng, 0.004))
+    assert not estimator.outliers_[0].any()
+    assert "wild" not in warned
+
+
+def test_a_resonance_that_outlives_its_chunks_stays_in_the_plant(rng):
+    """A sweep through it, cut up and read with two bits. Its large states could pass for a hum."""
+    u = signal.chirp(np.arange(1024) % 512, 0.02, 512, 0.2)
+    y = signal.lfilter([0, 1, -1], [1, -2 * 0.998 * np.cos(0.8), 0.998**2], u)
+    sensor = Quantizer(np.linspace(-1, 1, 4) * y.std())
+    estimator = QuantizedSparseSysID(sensor).fit(np.split(u, 8), np.split(sensor(y), 8))
+    assert np.abs(estimator.poles_ - 0.998 * np.exp(0.8j)).min() < 0.003
