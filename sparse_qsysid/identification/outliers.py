@@ -15,6 +15,7 @@ from .records import Records
 _WINDOW = 9  # readings; their median passes steps and ramps, and ignores up to 4 glitches
 _WILD = 7.0  # deviations; measured residuals have far heavier tails than normal ones
 _STATED_WILD = 3.0
+_LONE = 15.0  # times the usual change between readings
 _CODE_GAP = 3.0  # times the range of all other readings
 _MAX_SHARE = 0.3
 _CAUSED = 0.6  # correlation with an input, above which the input is taken to be the cause
@@ -23,7 +24,8 @@ _CAUSED = 0.6  # correlation with an input, above which the input is taken to be
 def screen(inputs: Array, readings: Array) -> Array:
     """Mask of the readings of one output that are wild whatever the plant; NaN is missing.
 
-    They are spikes larger than the whole range of the signal, and repeats of one far-off value.
+    They are spikes larger than the whole range of the signal, repeats of one far-off value, and
+    lone spikes in a signal that is otherwise smooth.
     """
     mask, rows = np.zeros(len(readings), dtype=bool), np.flatnonzero(~np.isnan(readings))
     if len(rows) < 2 * _WINDOW:
@@ -34,8 +36,12 @@ def screen(inputs: Array, readings: Array) -> Array:
     deviation = np.abs(values - local)
     spread = max(np.ptp(local), _WILD * _deviation(deviation))
     wild |= (deviation > 1.5 * spread) & (spread > 0)
-    mask[rows] = wild
-    return mask if mask.any() and not _follows_an_input(mask, inputs) else np.zeros_like(mask)
+    lone = mask.copy()
+    mask[rows], lone[rows] = wild, _lone_spikes(values, deviation) & ~wild
+    if lone.any():  # a quick plant may also answer each step with one
+        changes = np.abs(np.diff(inputs, axis=0, prepend=inputs[:1]))
+        lone &= not _follows_an_input(lone, np.c_[inputs, changes])
+    return lone | (mask if mask.any() and not _follows_an_input(mask, inputs) else False)
 
 
 def detect(
@@ -76,6 +82,18 @@ def detect(
             count = np.array([int((share or _MAX_SHARE) * len(values) + 1e-9)])
             wild[j, seen] = worst((distance * (beyond & ~smooth))[None], count, 0.0)[0]
     return wild
+
+
+def _lone_spikes(values: Array, deviation: Array) -> Array:
+    """Far beyond both the usual change between readings and all the `deviation` around them."""
+    changes = np.abs(np.diff(values))
+    usual = max(_deviation(changes), changes.min(where=changes > 0, initial=np.inf))
+    spikes = deviation > _LONE * usual
+    if not spikes.any():
+        return spikes
+    around = ndimage.maximum_filter1d(np.where(spikes, 0, deviation), 2 * _WINDOW)
+    counts = ndimage.convolve1d(spikes.astype(int), np.ones(2 * _WINDOW, dtype=int))
+    return spikes & (deviation > _WILD * around) & (counts <= 2)
 
 
 def _deviation(sizes: Array) -> float:

@@ -20,6 +20,7 @@ from ..records import Records, Timing
 
 _TOLERANCE, _ROUGH = 0.02, 0.2  # about half a nat on a thousand readings, and five
 _WRONG_WAY_ODDS, _VISIBLE = 4.0, 0.005  # nats: dead time is commoner than a dip that imitates it
+_MANY_SKIPPED = 0.05  # of the longest chunk
 _DISTURBANCE_ODDS = 3.0  # nats; where both explain a change alike, the input is the likelier cause
 
 
@@ -84,6 +85,13 @@ class Candidate:
         by_noise += _DISTURBANCE_ODDS * bool(self.disturbance_order)
         by_delay = sum(map(lag_penalty, self.timings)) + _WRONG_WAY_ODDS * self.wrong_way.sum()
         return self.nats + bic_penalty(self.objective, self.fit) + by_noise + by_delay
+
+    def criterion_beside(self, other: Candidate) -> float:
+        """Also tried without the readings that `other` skips, if many: they may be the noisiest."""
+        if other.skip - self.skip < _MANY_SKIPPED * self.source.longest:
+            return self.criterion
+        alike = self.moved_to(self.source, self.timings, skip=other.skip).improved(max_steps=5)
+        return min(self.criterion, alike.criterion)
 
     @cached_property
     def gaussian(self) -> Gaussian:

@@ -112,7 +112,7 @@ def refine_timings(
     `thorough` also fits the nearest lags in full. `prompt` allows a direct term at lag 0.
     """
     source, tried = candidate.source, {candidate.timings: candidate}
-    columns = list(range(source.n_inputs))
+    columns, unfair = list(range(source.n_inputs)), set()
     for _ in range(_ROUNDS):
         moved = []
         for column in columns:
@@ -123,12 +123,15 @@ def refine_timings(
                     continue
                 trial = candidate.moved_to(source, timings)
                 trial = tried[timings] = trial.improved(candidate.nats + np.log(source.n_readings))
-                if trial.criterion < candidate.criterion:
+                if trial.criterion >= candidate.criterion:
+                    continue
+                if trial.criterion < candidate.criterion_beside(trial):
                     candidate = trial
                     moved.append(column)
                     break
+                unfair.add(timings)
         columns, scanned = moved, None
-    return sorted(tried.values(), key=lambda x: x.criterion)
+    return sorted((x for key, x in tried.items() if key not in unfair), key=lambda x: x.criterion)
 
 
 def _nearest(candidate: Candidate, column: int) -> list[Timing]:

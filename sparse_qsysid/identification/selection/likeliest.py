@@ -142,7 +142,8 @@ def _from_scratch(
     search = StructureSearch(data, settings, prompt)
     search.begin()
     search.climb()
-    if (rival := search.without_dead_time()) and rival.best().criterion < search.best().criterion:
+    rival, leader = search.without_dead_time(), search.best()
+    if rival and rival.best().criterion_beside(leader) < leader.criterion:
         search = rival
     best = search.best()
     # A bound that the model only just meets would take a grid many more poles and steps.

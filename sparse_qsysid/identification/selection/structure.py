@@ -106,7 +106,7 @@ class StructureSearch:
         rival = StructureSearch(self.data, replace(self.settings, timings=timings), self.prompt)
         rival.table = dict(self._static)
         rival.climb(top=self.data.n_outputs + 1 + self.data.integrator)
-        if rival.best().criterion > leader.criterion + _CONTENDER:
+        if rival.best().criterion_beside(leader) > leader.criterion + _CONTENDER:
             return None
         rival.settings = self.settings
         rival._retime(rival.best().order)

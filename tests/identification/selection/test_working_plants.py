@@ -319,3 +319,16 @@ def test_a_resonance_that_outlives_its_chunks_stays_in_the_plant(rng):
     sensor = Quantizer(np.linspace(-1, 1, 4) * y.std())
     estimator = QuantizedSparseSysID(sensor).fit(np.split(u, 8), np.split(sensor(y), 8))
     assert np.abs(estimator.poles_ - 0.998 * np.exp(0.8j)).min() < 0.003
+
+
+@pytest.mark.parametrize("fault", ["glitch", "noisy start"])
+def test_dead_time_is_not_used_to_skip_a_bad_start(fault, rng):
+    u = np.repeat(rng.choice([-1.0, 0, 1], (12, 2)), 150, axis=0)
+    y = lags(u @ [1, 0.3], 60) + wander(rng, 1800, 0.995, 0.1)
+    if fault == "glitch":
+        y[600] -= 1
+    else:
+        y[:600] += 0.05 * rng.normal(size=600)
+    estimator, _ = default_fit(u, rounded(y, 0.004, rng, 0.003))
+    assert max(estimator.model_.delays) < 20
+    assert estimator.outliers_[0][600] == (fault == "glitch")
