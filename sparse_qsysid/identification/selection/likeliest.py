@@ -153,6 +153,8 @@ def _from_scratch(
     run, dynamics = grid_proposal(thinned, bound, settings)
     if search.challenge(dynamics):
         search.climb()
+    while search.claim_ringing():
+        search.climb()
     search.prune()
     return search, run
 

@@ -24,6 +24,8 @@ _NOMINAL_NOISE = 0.15  # where only the ratio of gain to noise shows
 _LONG_LAG = 12  # samples; local moves return from shorter ones
 _FEW_INPUTS = 3  # beyond these, one input's lag being off by a sample is lost among the rest
 _QUICK = 0.3  # a pole this near the origin may stand for a sample of dead time
+_RINGING = 0.8  # radius of a disturbance's poles
+_CLOSING = 0.7  # of the gap to the leader, that each further pair must bring it under
 _IDLE_GAIN = 3.0  # nats that a needless pole may gain
 _HOPELESS = 0.25  # nats a reading; no other timing makes up for so much
 _CONTENDER = 25.0  # nats behind the leader, beyond which a candidate is not worth more work
@@ -162,6 +164,32 @@ class StructureSearch:
             cuts = Truncations(rich.data, rich.fit, self.settings.region)
             for order in range(max(leader.order, 1), min(rich.order, self._top(rich)) + 1):
                 self._try(rich, [cuts.at(order)])
+        return self.best() is not leader
+
+    def claim_ringing(self) -> bool:
+        """Try a pair of the disturbance's poles in the plant. True for a new leader.
+
+        A disturbance that rings can stand in for a missed mode, and then hides it from the climb.
+        """
+        leader, directions = self.best(), np.eye(self.data.n_outputs)
+        starts = [
+            leader.fit.dynamics.extended(confine(self.settings.region, pole[None]), direction[None])
+            for noise, direction in zip(leader.noises, directions, strict=True)
+            for pole in noise.poles[(noise.poles.imag > 0) & (np.abs(noise.poles) > _RINGING)]
+        ]
+        starts = [x for x in starts if leader.order + 2 == x.order <= self._top(leader)]
+        if not starts or self.settings.disturbance is not None:
+            return False
+        self._try(with_disturbance(leader, [0] * self.data.n_outputs), starts, keep=1)
+        gap = np.inf
+        for order in range(leader.order + 2, self._top(leader) + 1, 2):  # it may hide several
+            if (white := self.table.get((order, 0))) is None:
+                break
+            self._share(order)
+            before, gap = gap, white.criterion - self.best().criterion
+            if not 0 < gap < _CLOSING * before or order + 2 > self._top(leader):
+                break
+            self._grow([None, white], keep=2)
         return self.best() is not leader
 
     def prune(self) -> None:

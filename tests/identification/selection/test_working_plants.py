@@ -332,3 +332,16 @@ def test_dead_time_is_not_used_to_skip_a_bad_start(fault, rng):
     estimator, _ = default_fit(u, rounded(y, 0.004, rng, 0.003))
     assert max(estimator.model_.delays) < 20
     assert estimator.outliers_[0][600] == (fault == "glitch")
+
+
+def test_a_disturbance_does_not_stand_in_for_one_of_many_close_modes(rng):
+    angles = 0.4 + np.cumsum(rng.uniform(0.04, 0.12, 10))
+    poles = rng.uniform(0.97, 0.99, 10) * np.exp(1j * angles)
+    residues = np.exp(2j * np.pi * rng.random(10))
+    truth = np.append(0, (poles ** np.arange(999)[:, None] @ residues).real)
+    u = rng.normal(size=1000)
+    y = np.convolve(u, truth)[:1000]
+    sensor = Quantizer.uniform(4, 2.5 * y.std())
+    estimator, _ = default_fit(u, sensor(y + y.std() * rng.uniform(-0.05, 0.05, 1000)), sensor)
+    assert (estimator.order_, estimator.model_.disturbance) == (20, None)
+    assert relative_error(estimator.model_.impulse_response(1000), truth) < 0.04
