@@ -148,7 +148,8 @@ def _from_scratch(
     best = search.best()
     # A bound that the model only just meets would take a grid many more poles and steps.
     bound = np.maximum(best.data.distance(best.fit.output).max(axis=1, keepdims=True), 0) + _SLACK
-    smooth = np.var(np.diff(best.fit.output), axis=1) < _REDUNDANT * np.var(best.fit.output, axis=1)
+    changes = np.diff(best.fit.output, prepend=best.fit.output[:, :1])
+    smooth = changes.var(axis=1) < _REDUNDANT * best.fit.output.var(axis=1)
     thinned = best.data.without(smooth[:, None] & (np.cumsum(best.data.seen, axis=1) % 3 != 1))
     run, dynamics = grid_proposal(thinned, bound, settings)
     if search.challenge(dynamics):
