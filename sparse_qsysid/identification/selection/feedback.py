@@ -54,12 +54,14 @@ def betrays_feedback(best: Candidate) -> bool:
 
     That is what a controller which the tests missed looks like, and what plants seldom do.
     """
+    if not best.disturbance_order or best.data.n_samples < 2:
+        return False
     data, changes = best.data, np.diff(best.data.inputs[:_SAMPLE], axis=0)
     busy = (np.mean(changes != 0, axis=0) > 0.2) & (
         changes.var(axis=0) < data.inputs[:_SAMPLE].var(axis=0)
     )
     prompt = [timing == Timing(0, True) for timing in best.timings]
-    return bool(best.disturbance_order and (busy & prompt & best.wrong_way).any())
+    return bool((busy & prompt & best.wrong_way).any())
 
 
 def _lagged(values: Array, data: Records, memory: int) -> Array:
