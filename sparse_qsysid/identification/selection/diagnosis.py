@@ -238,7 +238,7 @@ def _of_fit(best: Candidate, names: Names) -> Iterator[Doubt]:
     idle = [column for column in range(data.n_inputs) if not _has_effect(best, column)]
     for column in idle:
         inputs = data.inputs[:_SAMPLE, column]
-        jittery = np.var(np.diff(inputs)) > np.var(inputs) and best.disturbance_order
+        jittery = best.disturbance_order and np.var(np.diff(inputs)) > np.var(inputs)
         cause = (
             "It looks like a constant with a little noise on it. Move it, in steps or at random"
             if jittery
