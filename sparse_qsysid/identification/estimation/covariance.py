@@ -15,7 +15,7 @@ from .normal_equations import joint_equations
 from .objective import Objective
 
 # Priors that keep a direction which the data leave free from sending a draw out of all reason:
-# a factor e in a time constant, and a fifth of a unit vector in how the outputs see a state.
+# a factor e in a time constant, and a fifth of the size with which the outputs see a state.
 _POLE_PRECISION, _MIXING_PRECISION, _NOISE_PRECISION = 4.0, 25.0, 1.0
 # A record holds few independent swings of a disturbance, so the likelihood is far from a parabola.
 # Without this, 95% bands of simulated plants under drift or a relay covered 82 to 87%.
@@ -44,7 +44,8 @@ class Gaussian:
         n_linear = fit.gains.size + fit.static.size
         size = n_linear + dynamics.n_coordinates
         prior = np.full(len(hessian), _NOISE_PRECISION)
-        prior[:n_linear], prior[n_linear:size] = ridges.diagonal(dynamics, data), _MIXING_PRECISION
+        prior[:n_linear] = ridges.diagonal(dynamics, data)
+        prior[n_linear:size] = _MIXING_PRECISION * fit.order / max(np.sum(dynamics.rows**2), 1e-300)
         prior[n_linear : n_linear + dynamics.n_stable] = _POLE_PRECISION
         scale = 1 / np.sqrt(np.abs(hessian.diagonal()) + prior)
         values, vectors = np.linalg.eigh((hessian + np.diag(prior)) * scale * scale[:, None])
