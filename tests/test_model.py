@@ -189,6 +189,7 @@ def test_a_file_of_format_2_opens_whole():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.skipif(np.__version__ == "1.26.0", reason="it cannot read the pickles of NumPy 2")
 def test_an_estimator_pickled_with_format_1_opens_predicts_and_fits_again():
     estimator, u, z, expected = pickle.loads(
         (ROOT / "tests/data/estimator_format_1.pickle").read_bytes()
