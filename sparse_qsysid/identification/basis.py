@@ -29,9 +29,9 @@ def realize(modes: Array) -> tuple[Array, Array]:
     is the energy of the free response that it starts.
     """
     order = order_of(modes)
-    chain = identity(order + 1).copy()
-    matrices.chain_sections(np.array(modes, dtype=complex).view(float).reshape(-1, 2), chain)
-    return chain[:order, 1:].T.copy(), chain[:order, 0].copy()
+    matrix, row = np.empty((order, order)), np.empty(order)
+    matrices.chain_sections(np.array(modes, dtype=complex), matrix, row)
+    return matrix, row
 
 
 def stein(left: Array, term: Array, right: Array) -> Array:

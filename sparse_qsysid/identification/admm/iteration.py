@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -10,9 +11,9 @@ import numpy as np
 
 from ..._support import Array
 from ...poles import multiplicity
+from ..kernels.epigraph import project_epigraph
 from ..settings import Settings
 from .atoms import Atoms
-from .epigraph import project_epigraph
 
 Projector = Callable[..., Array]  # called with a point, and perhaps a limit on the distance
 _Iterates = Iterator[tuple[Array, Array, float]]  # the feasible point, the sparse d, the residual
@@ -110,15 +111,17 @@ def _admm_iterates(
     then on w = s and z = t, so those four are not carried.
     """
     bounds = np.s_[-1, : len(weight)]
-    f = point[bounds].copy()
+    f, count = point[bounds].copy(), weight**2
     t, lambda_2 = rng.normal(0, _START_STD, (2, len(f)))
     while True:
-        d, t = project_epigraph(f - lambda_2 / rho, t - 1 / rho, p)
+        d, t = f - lambda_2 / rho, t - 1 / rho
+        project_epigraph(d, t, float(p))
         point[bounds] = weight * (d + lambda_2 / rho)
         point = project(point)
         f = point[bounds] / weight
-        lambda_2 = lambda_2 + rho * (d - f)
-        yield point, d, float(np.linalg.norm(weight * (d - f)))
+        gap = d - f
+        lambda_2 += rho * gap
+        yield point, d, math.sqrt(count.dot(gap * gap))
 
 
 def _proximal_iterates(project: Projector, point: Array, weight: Array) -> _Iterates:

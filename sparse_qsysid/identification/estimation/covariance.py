@@ -40,7 +40,7 @@ class Gaussian:
         """From the information in the data, with the states and the noise integrated out."""
         data, ridges, dynamics = objective.data, objective.ridges(fit), fit.dynamics
         problem = objective.quadratic(fit, 1e-9)
-        hessian = joint_equations(fit, data, problem, ridges.states).gram[:-1, :-1]
+        hessian = joint_equations(fit, data, problem).reduced(ridges.states)[:-1, :-1]
         n_linear = fit.gains.size + fit.static.size
         size = n_linear + dynamics.n_coordinates
         prior = np.full(len(hessian), _NOISE_PRECISION)

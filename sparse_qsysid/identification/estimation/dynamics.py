@@ -75,15 +75,14 @@ class Dynamics:
     @cached_property
     def tangents(self) -> Tangents:
         (matrix, rows), size = self.stable, self.n_stable
-        injections = (
-            self._own(self.factors.injection_slopes(*self.basis)) if size else np.zeros((0, 0))
-        )
-        # Projecting the changed free responses on the old ones is a Stein equation.
-        terms = injections.dot(matrix)[:, :, None] * self.probe[:size]
+        injections, in_span = self.factors.slopes(*self.basis)
         if self.mixing is not None:
+            # Projecting the changed free responses on the old ones is then a Stein equation.
+            injections = self._own(injections)
+            by_pole = injections.dot(matrix)[:, :, None] * self.probe[:size]
             by_row = rows[:, None, :, None] * np.eye(self.order, size)[:, None]
-            terms = np.concatenate([terms, by_row.reshape(self.rows.size, size, size)])
-        in_span = stein(matrix.T, terms, matrix)
+            terms = np.concatenate([by_pole, by_row.reshape(self.rows.size, size, size)])
+            in_span = stein(matrix.T, terms, matrix)
         if self.level is not None:
             injections, in_span = (
                 np.pad(injections, [(0, 0), (0, 1)]),

@@ -6,7 +6,8 @@ coefficients: every value is stable, and a unit step changes a slow pole's time 
 fixed ratio.
 
 Poles can also be moved by output injection, A + k c'. That form has simple derivatives, so this
-module gives the k that goes with a step, for the realization (A, c) of `basis.realize`.
+module gives the k that goes with a step, for the realization (A, c) of `basis.realize`. Within
+the span of that basis, a filter f(1/z) acts on coefficients as the matrix f(A').
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ import numpy as np
 
 from ..._support import Array
 from ..basis import identity
+from ..kernels import matrices
 
 _LIMIT = 1 - 1e-15
 
@@ -52,24 +54,31 @@ class Factors:
                 gradient += [2 * k[0]] if len(k) == 1 else [2 * k[0], -2 * (1 - k[1])]
         return np.array(gradient)
 
-    def injection_slopes(self, matrix: Array, row: Array) -> Array:
-        """The derivative of k by each coordinate, as rows: -da(z) / a(z) in the basis."""
-        rows = []  # the denominator of each, and then its numerator
+    def slopes(self, matrix: Array, row: Array) -> tuple[Array, Array]:
+        """For each coordinate, the filter -da(z) / a(z) by which it changes every response.
+
+        First comes that filter in the basis, which is the derivative of k, as a row. Then comes
+        what it does to the coefficients of a response, as far as the result stays in the span.
+        """
+        table = []  # the denominator of each, and then its numerator
         for k in self._reflections:
-            denominator, slope = _polynomial(k), k[0] ** 2 - 1
+            slope = k[0] ** 2 - 1
             if len(k) == 1:
-                rows.append([*denominator, slope, 0])
+                table += [k[0], 0.0, slope, 0.0]
             else:
-                other = k[1] ** 2 - 1
-                rows += [[*denominator, slope * (1 + k[1]), 0], [*denominator, other * k[0], other]]
-        order, table, powers = len(row), np.array(rows), _powers(matrix)
-        bottoms = table[:, :3].dot(powers).reshape(order, order, order)
-        tops = table[:, 3:4] * row + table[:, 4:] * row.dot(matrix)
-        return np.linalg.solve(bottoms, tops[..., None])[..., 0]
+                a1, other = k[0] * (1 + k[1]), k[1] ** 2 - 1
+                table += [a1, k[1], slope * (1 + k[1]), 0.0, a1, k[1], other * k[0], other]
+        order = len(row)
+        first, quotients = np.empty((order, order + 1)), np.empty((order, order, order + 1))
+        first[:, :order], first[:, order] = matrix.T, row
+        second = matrix.T.dot(first)
+        matrices.divide_by_factors(np.array(table).reshape(-1, 4), first, second, quotients)
+        return quotients[..., order].copy(), quotients[..., :order].copy()
 
     def injection(self, matrix: Array, row: Array, step: Array) -> Array:
         """The k that moves the poles exactly as `moved` does: 1 - new a(z) / a(z) in the basis."""
-        powers, injection = _powers(matrix).reshape(3, *matrix.shape), np.zeros(len(row))
+        powers = np.array([identity(len(row)), matrix.T, (matrix @ matrix).T])
+        injection = np.zeros(len(row))
         for old, new in zip(self._reflections, self._stepped(step), strict=True):
             change = np.subtract(_polynomial(old), _polynomial(new))
             top = change[1] * row + change[2] * row @ matrix
@@ -85,11 +94,6 @@ class Factors:
 def rim_penalty(modes: Array) -> float:
     """The sum of -log(1 - |pole|^2): one nat for each e-fold of a time constant."""
     return -sum((1 + bool(pole.imag)) * math.log1p(-(abs(pole) ** 2)) for pole in modes.tolist())
-
-
-def _powers(matrix: Array) -> Array:
-    """Within the span of the basis, a filter f(1/z) acts on coefficients as the matrix f(A')."""
-    return np.array([identity(len(matrix)), matrix.T, matrix.dot(matrix).T]).reshape(3, -1)
 
 
 def _polynomial(k: list[float]) -> list[float]:

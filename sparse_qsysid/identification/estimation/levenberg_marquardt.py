@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dsyev
 from ..._support import Array
 from ...poles import UNIT_DISK
 from .fit import Fit
-from .normal_equations import Quadratic, joint_equations, solve_ridge
+from .normal_equations import Quadratic, joint_equations
 from .objective import Objective, Ridges
 
 _PACE = 4  # steps at the present gain within which a goal must be in reach
@@ -79,10 +79,8 @@ def reduced_problem(
 
     The last value is the least-squares cost if neither moves.
     """
-    gram = joint_equations(fit, objective.data, problem, ridges.states).gram
-    size = fit.gains.size + fit.static.size
-    cross, ridge = gram[:size, size:], ridges.diagonal(fit.dynamics, objective.data)
-    reduced = gram[size:, size:] - cross.T @ solve_ridge(gram[:size, :size], ridge, cross)
+    equations = joint_equations(fit, objective.data, problem)
+    reduced = equations.reduced(ridges.states, ridges.diagonal(fit.dynamics, objective.data))
     descent = reduced[:-1, -1]
     if objective.rim_weight and fit.dynamics.n_stable:
         descent[: fit.dynamics.n_stable] -= (

@@ -152,13 +152,13 @@ def _state_information(
     objective: Objective, fit: Fit, least_weights: Array | float = 0.0
 ) -> tuple[Array, Array, Array]:
     """Prior precisions to try, and the data's precision and pull on each state direction."""
-    terms, ridge = objective.terms(fit), objective.ridges(fit).states
+    terms = objective.terms(fit)
     problem = objective.quadratic(fit, 1e-9, terms)
     np.maximum(problem.weights, least_weights, out=problem.weights)
-    equations = linear_equations(fit.dynamics, objective.data, problem, ridge)
-    precisions, directions = np.linalg.eigh(equations.state_hessians)
-    pulls = precisions * (equations.states(fit.coefficients)[:, None] @ directions)[:, 0]
-    information = np.maximum(precisions - ridge, 0)
+    equations = linear_equations(fit.dynamics, objective.data, problem)
+    hessians, targets = equations.for_states(fit.coefficients)
+    precisions, directions = np.linalg.eigh(hessians)
+    information, pulls = np.maximum(precisions, 0), (targets[:, None] @ directions)[:, 0]
     least = min(1e-9, 1 / (1 + np.vdot(fit.states, fit.states)))
     ridges = least * (10 / terms.variance.min() / least) ** _RIDGE_POWERS
     return ridges, information.reshape(-1, 1), pulls.reshape(-1, 1)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._support import Array
 from ..basis import identity
-from ..kernels import bounds, kalman
+from ..kernels import kalman, pointwise
 from ..records import Records
 from .noise import Noise, filter_tables
 
@@ -44,9 +44,8 @@ class Terms(NamedTuple):
     curvature: Array
     variance: Array  # the square of the change of output that costs about one nat
     passes: tuple[FilterPass, ...] = ()
-    # One over the square of how far an output can move before its parabola fails, if that is not
-    # simply `variance`.
-    stiffness: Array | None = None
+    # The square of how far an output can move before its parabola fails, if not `variance`.
+    leeway: Array | None = None
 
 
 class Loss(ABC):
@@ -66,11 +65,10 @@ class Hinge(Loss):
     reach: Array
 
     def __call__(self, output: Array, data: Records) -> Terms:
-        value, gradient, curvature, stiffness = (np.empty(output.shape) for _ in range(4))
-        for j, (reach, scale) in enumerate(np.hstack([self.reach, self.scale])):
-            results = value[j], gradient[j], curvature[j], stiffness[j]
-            bounds.hinge(output[j], data.lower[j], data.upper[j], reach, scale, *results)
-        return Terms(value, gradient, curvature, self.scale**2, (), stiffness)
+        shape = output.shape
+        results = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
+        pointwise.hinge(output, data.lower, data.upper, self.reach, self.scale, *results)
+        return Terms(*results[:3], self.scale * self.scale, (), results[3])
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,11 +136,8 @@ class Barrier(Loss):
 
     def __call__(self, output: Array, data: Records) -> Terms:
         terms = self.base(output, data)
-        for j, (reach, depth) in enumerate(np.hstack([self.reach, self.depth])):
-            results = terms.value[j], terms.gradient[j], terms.curvature[j]
-            bounds.add_barrier(
-                output[j], data.lower[j], data.upper[j], reach, depth, self.weight, *results
-            )
+        wall = self.reach, self.depth, self.weight
+        pointwise.add_barrier(output, data.lower, data.upper, *wall, *terms[:3])
         return terms
 
 

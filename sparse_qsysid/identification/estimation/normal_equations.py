@@ -6,18 +6,17 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from ..._support import Array
 from ..basis import identity
-from ..kernels import matrices, state_space
+from ..kernels import elimination, state_space
 from ..records import Records
 from .dynamics import Dynamics
 from .fit import Fit, respond
 from .losses import FilterPass
 
-_EMPTY = np.zeros((0, 0))
-NO_FILTER = FilterPass(np.zeros(0), _EMPTY, _EMPTY, _EMPTY, np.zeros(0))
+_EMPTY, _NO_VALUES = np.zeros((0, 0)), np.zeros(0)
+NO_FILTER = FilterPass(_NO_VALUES, _EMPTY, _EMPTY, _EMPTY, _NO_VALUES)
 
 
 class Quadratic(NamedTuple):
@@ -37,150 +36,114 @@ class Quadratic(NamedTuple):
 
 
 class NormalEquations(NamedTuple):
-    """The weighted products of columns, after the initial states have explained what they can.
+    """The weighted products of columns, laid out as `kernels.elimination` says.
 
-    The columns are those of `Fit.coefficients`, perhaps further ones, and then the target.
+    From `first` on, the columns are those of `Fit.coefficients`, perhaps further ones, and then
+    the target. `reduced` and `solve` use the products up, so only one of them can be called.
     """
 
     gram: Array  # (columns, columns)
-    explained: Array  # (chunks, order, columns): the states that best imitate each column
-    state_hessians: Array  # (chunks, order, order)
+    by_chunk: Array  # (chunks, order, columns)
+    first: int
 
-    def states(self, coefficients: Array) -> Array:
-        """The best states for these values of all the columns but the target."""
-        return self.explained[..., -1] - self.explained[..., :-1] @ coefficients
+    def reduced(self, state_ridge: float, ridges: Array = _NO_VALUES) -> Array:
+        """The products that the states, and a first column for each ridge, leave unexplained."""
+        elimination.eliminate(*self, state_ridge, ridges, np.zeros(len(self.gram)), _EMPTY)
+        rest = self.first + len(ridges)
+        return self.gram[rest:, rest:]
+
+    def solve(self, state_ridge: float, ridges: Array) -> tuple[Array, Array]:
+        """The coefficients and states that best give the target."""
+        solution, states = np.zeros(len(self.gram)), np.empty(self.by_chunk.shape[:2])
+        elimination.eliminate(*self, state_ridge, ridges, solution, states)
+        return solution[self.first : -1], states
+
+    def for_states(self, coefficients: Array) -> tuple[Array, Array]:
+        """Each chunk's own normal equations, given all else: matrices and right-hand sides."""
+        hessians, cross = self.by_chunk[..., : self.first], self.by_chunk[..., self.first :]
+        return hessians, cross[..., -1] - cross[..., :-1] @ coefficients
 
 
 def linear_equations(
-    dynamics: Dynamics,
-    data: Records,
-    problem: Quadratic,
-    state_ridge: float,
-    extra: Array | None = None,
+    dynamics: Dynamics, data: Records, problem: Quadratic, extra: Array | None = None
 ) -> NormalEquations:
     """For the gains and static terms, and for `extra` static columns (samples, columns)."""
-    static = data.static if extra is None else np.concatenate([data.static, extra], axis=1)
-    gram, cross, hessians = _products(
-        dynamics, data, problem, data.driving, static, with_noise=False
-    )
-    if data.all_pole:  # the other directions get no information, so their prior holds them at zero
-        columns = identity(len(gram)).copy()
-        columns[: dynamics.order, : dynamics.order] = dynamics.without_zeros
-        gram, cross = columns @ gram @ columns, cross @ columns
-    return _eliminate_states(gram, cross, hessians, state_ridge)
+    return _products(dynamics, data, problem, _EMPTY, extra)
 
 
-def joint_equations(
-    fit: Fit, data: Records, problem: Quadratic, state_ridge: float
-) -> NormalEquations:
+def joint_equations(fit: Fit, data: Records, problem: Quadratic) -> NormalEquations:
     """For the linear parameters, then the coordinates of the dynamics, then those of the noise.
 
     Moving a pole acts as the probe's output fed back as one more input. The part of a move that
     gains and states could make themselves is taken out, so that their priors stay put.
     """
-    dynamics, order, several = fit.dynamics, fit.order, data.n_outputs > 1
-    seen_as = identity(order) if several else dynamics.probe[None]
-    signals = respond(
-        dynamics, fit.gains, fit.states, data, seen_as, np.zeros((len(seen_as), data.n_samples))
-    )
-    probe = dynamics.probe.dot(signals) if several else signals[0]
-    driving = np.concatenate([data.driving, probe[:, None]], axis=1)
-    static = np.concatenate([data.static, signals.T], axis=1) if several else data.static
-    gram, cross, hessians = _products(dynamics, data, problem, driving, static, with_noise=True)
-
-    n_gains, n_linear = fit.gains.size, fit.gains.size + fit.static.size
-    moving = slice(n_linear, n_linear + dynamics.n_coordinates)
-    injections, in_span = dynamics.tangents
-    columns = _reordering(len(gram), n_gains, order, dynamics.n_stable, *fit.static.shape).copy()
-    columns[n_gains : n_gains + order, n_linear : n_linear + dynamics.n_stable] = injections.T
-    columns[:n_gains, moving] = -in_span.dot(fit.gains.T).T.reshape(n_gains, len(in_span))
-    if data.all_pole:  # output injection leaves the numerator as it is
-        columns[:n_gains] = dynamics.without_zeros @ columns[:n_gains]
-    gram, cross = columns.T.dot(gram).dot(columns), cross @ columns
-
-    drift = (in_span @ fit.states.T).T
-    flat, flat_cross = drift.reshape(fit.states.size, len(in_span)).T, cross.reshape(-1, len(gram))
-    gram[moving] -= flat.dot(flat_cross)
-    cross[..., moving] -= hessians @ drift
-    gram[:, moving] -= flat.dot(flat_cross).T
-    return _eliminate_states(gram, cross, hessians, state_ridge)
-
-
-@lru_cache(maxsize=256)
-def _reordering(
-    size: int, n_gains: int, order: int, n_poles: int, n_outputs: int, n_static: int
-) -> Array:
-    """From the columns of `_products` to those of `joint_equations`, but for the poles' own."""
-    each = n_static + order * (n_outputs > 1)
-    own = n_gains + order + np.arange(n_outputs * each).reshape(n_outputs, each)
-    linear = np.append(np.arange(n_gains), own[:, :n_static])
-    rest = np.append(own[:, n_static:], np.arange(n_gains + order + own.size, size))
-    return np.c_[np.eye(size)[:, linear], np.zeros((size, n_poles)), np.eye(size)[:, rest]].copy()
-
-
-def _products(
-    dynamics: Dynamics,
-    data: Records,
-    problem: Quadratic,
-    signals: Array,
-    static: Array,
-    *,
-    with_noise: bool,
-) -> tuple[Array, Array, Array]:
-    """Columns by columns, states by columns and states by states, summed over the outputs.
-
-    The columns are each signal through each state, each output's static terms, each output's
-    noise coordinates, and the target.
-    """
-    signals, static = np.ascontiguousarray(signals), np.ascontiguousarray(static)
-    order, n_outputs = dynamics.order, data.n_outputs
-    passes = problem.passes or (NO_FILTER,) * n_outputs
-    n_noise = [len(x.mean_slopes) * with_noise for x in passes]
-    shared, n_static = order * (1 + signals.shape[1]), static.shape[1]
-    size = shared + n_outputs * n_static + sum(n_noise) + 1
-    gram, by_chunk = np.zeros((size, size)), np.zeros((data.n_chunks, order, size))
-    for j, (filtered, count) in enumerate(zip(passes, n_noise, strict=True)):
-        width = shared + n_static + count + 1
-        own = (gram, by_chunk)
-        if n_outputs > 1:
-            own = np.zeros((width, width)), np.zeros((data.n_chunks, order, width))
-        regressors = dynamics.matrix, dynamics.rows[j], signals, static, data.starts
-        whitening = filtered.autoregression, filtered.moving_average, filtered.mean_slopes[:count]
-        target = problem.output[j], problem.shift[j], problem.weights[j]
-        state_space.accumulate_products(*regressors, *whitening, *target, *own)
-        if count:
-            noise = slice(width - 1 - count, -1)
-            own[0][noise, noise] += filtered.variance_hessian
-            own[0][noise, -1] -= filtered.variance_gradient
-            own[0][-1, noise] -= filtered.variance_gradient
-        if n_outputs > 1:
-            first = shared + n_outputs * n_static + sum(n_noise[:j])
-            place = np.arange(width)
-            place[shared:] += j * n_static
-            place[shared + n_static :], place[-1] = first + np.arange(count + 1), size - 1
-            gram[place[:, None], place] += own[0]
-            by_chunk[..., place] += own[1]
-    return gram[order:, order:], by_chunk[..., order:], by_chunk[..., :order]
-
-
-def _eliminate_states(gram: Array, cross: Array, hessians: Array, ridge: float) -> NormalEquations:
-    equations = NormalEquations(gram.copy(), np.empty(cross.shape), hessians.copy())
-    matrices.eliminate_states(
-        equations.gram, cross.copy(), equations.state_hessians, float(ridge), equations.explained
+    dynamics, gains, several = fit.dynamics, fit.gains, data.n_outputs > 1
+    seen_as = identity(dynamics.order) if several else dynamics.probe[None]
+    signals = np.zeros((len(seen_as), data.n_samples))
+    respond(dynamics, gains, fit.states, data, seen_as, signals)
+    probe, by_mixing = (dynamics.probe[None] @ signals, signals.T) if several else (signals, None)
+    gram, by_chunk, first = equations = _products(dynamics, data, problem, probe, by_mixing)
+    moving, scratch = first + gains.size + fit.static.size, np.empty(len(gram))
+    elimination.complete_tangents(
+        gram, by_chunk, moving, *dynamics.tangents, gains, fit.states, scratch
     )
     return equations
 
 
-def solve_ridge(matrix: Array, ridge: Array | float, right: Array) -> Array:
-    """Solve (matrix + diag(ridge)) x = right for a positive semidefinite matrix."""
-    if not right.size:
-        return right
-    system = matrix.copy()
-    diagonal = system.reshape(-1)[:: len(system) + 1]
-    diagonal += ridge + matrices.JITTER * diagonal
-    _, solution, failed = dposv(system, right)
-    if not failed:
-        return solution
-    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-300))
-    inverse = np.linalg.pinv(system * scale * scale[:, None], hermitian=True)
-    return inverse * scale * scale[:, None] @ right
+def _products(
+    dynamics: Dynamics, data: Records, problem: Quadratic, probe: Array, extra: Array | None
+) -> NormalEquations:
+    """Summed over the outputs. With a `probe`, room is left for the poles, and the noise moves."""
+    order, static, joint = dynamics.order, data.static, len(probe)
+    columns = static if extra is None else np.concatenate([static, extra], axis=1)
+    passes = problem.passes or (NO_FILTER,) * data.n_outputs
+    n_noise = tuple([len(x.mean_slopes) * joint for x in passes])
+    first = order * (1 + joint)
+    shared = first + order * data.driving.shape[1]
+    widths = static.shape[1], dynamics.n_stable * joint, columns.shape[1] - static.shape[1]
+    size, places = _places(shared, *widths, n_noise)
+    gram, by_chunk = np.zeros((size, size)), np.zeros((data.n_chunks, order, size))
+    for j, (filtered, count) in enumerate(zip(passes, n_noise, strict=True)):
+        state_space.accumulate_products(
+            dynamics.matrix,
+            dynamics.rows[j],
+            probe,
+            data.driving,
+            np.ascontiguousarray(columns),
+            data.starts,
+            filtered.autoregression,
+            filtered.moving_average,
+            filtered.mean_slopes if count else _EMPTY,
+            problem.output[j],
+            problem.shift[j],
+            problem.weights[j],
+            places[j],
+            gram,
+            by_chunk,
+        )
+        if count:
+            noise = slice(places[j][-1 - count], places[j][-2] + 1)
+            gram[noise, noise] += filtered.variance_hessian
+            gram[noise, -1] -= filtered.variance_gradient
+            gram[-1, noise] -= filtered.variance_gradient
+    if data.all_pole:  # the other directions get no information, so their prior holds them at zero
+        change = identity(size).copy()
+        change[first : first + order, first : first + order] = dynamics.without_zeros
+        gram, by_chunk = change @ gram @ change, by_chunk @ change
+    return NormalEquations(gram, by_chunk, first)
+
+
+@lru_cache(maxsize=256)
+def _places(
+    n_shared: int, n_static: int, n_poles: int, n_extra: int, n_noise: tuple[int, ...]
+) -> tuple[int, list[Array]]:
+    """The number of columns, and for each output those that its regressors go to.
+
+    The columns are the responses, each output's static terms, the poles, each output's extra
+    columns, each output's noise coordinates, and the target.
+    """
+    n = len(n_noise)
+    widths = [n_shared, *[n_static] * n, n_poles, *[n_extra] * n, *n_noise, 1]
+    blocks = np.split(np.arange(sum(widths), dtype=np.int64), np.cumsum(widths[:-1]))
+    own = zip(blocks[1 : n + 1], blocks[n + 2 : 2 * n + 2], blocks[2 * n + 2 : -1], strict=True)
+    return sum(widths), [np.concatenate([blocks[0], *each, blocks[-1]]) for each in own]

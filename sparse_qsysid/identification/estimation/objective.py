@@ -10,12 +10,13 @@ import numpy as np
 
 from ..._support import Array
 from ...poles import PoleRegion
+from ..kernels import pointwise
 from ..records import Records
 from .dynamics import Dynamics
 from .factors import rim_penalty
 from .fit import Fit, outputs
 from .losses import Loss, Terms
-from .normal_equations import Quadratic, linear_equations, solve_ridge
+from .normal_equations import Quadratic, linear_equations
 
 # Precisions for scaled data: coefficients up to about 4, and states up to about 100, are usual.
 _GAIN_RIDGE, _STATE_RIDGE = 0.05, 1e-4
@@ -29,13 +30,12 @@ class Ridges(NamedTuple):
     gains: float = _GAIN_RIDGE
     states: float = _STATE_RIDGE
 
-    def diagonal(self, dynamics: Dynamics, data: Records) -> Array | float:
+    def diagonal(self, dynamics: Dynamics, data: Records) -> Array:
         """For each of `Fit.coefficients`."""
-        if not data.integrator:
-            return self.gains
         n_gains = dynamics.order * data.driving.shape[1]
-        diagonal = np.full(n_gains + data.n_outputs * data.static.shape[1], self.gains)
-        diagonal[n_gains - dynamics.order : n_gains - 1] = _PINNED  # the offset feeds it alone
+        diagonal = np.array([self.gains] * (n_gains + data.n_outputs * data.static.shape[1]))
+        if data.integrator:
+            diagonal[n_gains - dynamics.order : n_gains - 1] = _PINNED  # the offset feeds it alone
         return diagonal
 
 
@@ -82,28 +82,25 @@ class Objective:
     def quadratic(self, fit: Fit, damping: float, terms: Terms | None = None) -> Quadratic:
         """The loss near `fit`. `damping` adds weight that holds each output where it is."""
         terms, output = terms or self.terms(fit), fit.output
-        weights = terms.curvature * (1 + damping / 4)
-        weights += (
-            damping / terms.variance if terms.stiffness is None else damping * terms.stiffness
+        weights, shift = np.empty(output.shape), np.empty(output.shape)
+        leeway = terms.variance if terms.leeway is None else terms.leeway
+        pointwise.parabola(
+            terms.gradient, terms.curvature, leeway, self.data.seen, damping, weights, shift
         )
-        shift = terms.gradient / weights
-        weights *= self.data.seen
-        return Quadratic(output, weights, np.negative(shift, out=shift), terms.passes)
+        return Quadratic(output, weights, shift, terms.passes)
 
     def regress(
         self, dynamics: Dynamics, problem: Quadratic, ridges: Ridges, loss: Loss | None = None
     ) -> tuple[Fit, Terms]:
         """The best gains and states for these dynamics, by weighted least squares."""
         data, loss = self.data, loss or self.loss
-        equations = linear_equations(dynamics, data, problem, ridges.states)
-        gram = equations.gram
-        coefficients = solve_ridge(gram[:-1, :-1], ridges.diagonal(dynamics, data), gram[:-1, -1])
+        equations = linear_equations(dynamics, data, problem)
+        coefficients, states = equations.solve(ridges.states, ridges.diagonal(dynamics, data))
         n_gains = dynamics.order * data.driving.shape[1]
         gains = coefficients[:n_gains].reshape(data.driving.shape[1], dynamics.order)
         if data.all_pole:
             gains[:] = gains @ dynamics.without_zeros
         static = coefficients[n_gains:].reshape(data.n_outputs, data.static.shape[1])
-        states = equations.states(coefficients)
         output = outputs(dynamics, gains, static, states, data)
         terms = loss(output, data)
         cost = float(terms.value.sum()) + self.prior(dynamics, coefficients, states)

@@ -110,12 +110,13 @@ class FreeResponses:
         weights = (terms.curvature + 1e-12) * data.seen
         shifts = terms.gradient / (terms.curvature + 1e-12)
         gram, products = np.zeros((order + 1, order + 1)), np.zeros((len(z), order, order + 1))
-        nothing, zero = np.zeros((data.n_samples, 0)), np.zeros(data.n_samples)
+        nothing, zero = np.zeros((0, 0)), np.zeros(data.n_samples)
+        sums = np.arange(order + 1, dtype=np.int64), gram, products
         for j, row in enumerate(self.rows):
-            regressors = self.matrix, row, nothing, nothing, data.starts
+            regressors = self.matrix, row, nothing, nothing, nothing, data.starts
             whitening = (terms.passes[j] if terms.passes else NO_FILTER)[:3]
             target = zero, shifts[j], weights[j]
-            state_space.accumulate_products(*regressors, *whitening, *target, gram, products)
+            state_space.accumulate_products(*regressors, *whitening, *target, *sums)
         hessians = self.spread.T @ products[..., :order] @ self.spread
         hessians += np.eye(order) * (1 + 1e-14 * hessians.max(axis=(1, 2)))[:, None, None]
         costs = _by_chunk(np.add, terms.value.sum(axis=0), data) + (z**2).sum(axis=1) / 2

@@ -1,4 +1,4 @@
-"""Algebra on matrices so small that calling NumPy would take longer than the work."""
+"""Algebra on state matrices so small that calling NumPy would take longer than the work."""
 
 from __future__ import annotations
 
@@ -9,68 +9,59 @@ import numpy as np
 from ..._support import Array
 from .compiling import kernel
 
-JITTER = 1e-13  # relative; keeps a singular system solvable
-
 
 @kernel
-def chain_sections(poles: Array, chain: Array) -> None:
-    """Multiply `chain`, at first the identity, by a lossless section for each (real, imag) row.
+def chain_sections(modes: Array, matrix: Array, row: Array) -> None:
+    """Fill `matrix` and `row` with a chain of lossless sections, one for each complex mode.
 
     A real pole is one rotation, by itself. A pair is two, by its reflection coefficients.
     """
-    row = 0
-    for number in range(len(poles)):
-        real, imaginary = poles[number, 0], poles[number, 1]
-        k2 = real * real + imaginary * imaginary
-        c2, k1 = math.sqrt(1 - (k2 * k2 if imaginary else k2)), -2 * real / (1 + k2)
-        c1 = math.sqrt(((1 - real) ** 2 + imaginary**2) * ((1 + real) ** 2 + imaginary**2)) / (
-            1 + k2
-        )
-        for k in range(len(chain)):
-            x, y = chain[row, k], chain[row + 1, k]
-            if imaginary:
-                inner = k1 * y + c1 * chain[row + 2, k]
-                chain[row + 1, k] = c1 * y - k1 * chain[row + 2, k]
-                chain[row, k], chain[row + 2, k] = c2 * x - k2 * inner, k2 * x + c2 * inner
+    for k in range(len(row) + 1):  # each column of the identity goes through all the rotations
+        column, x, i = matrix[k - 1] if k else row, 1.0 * (k == 0), 0
+        for number in range(len(modes)):
+            real, square = modes[number].real, modes[number].imag * modes[number].imag
+            k2, y, z = real * real + square, 1.0 * (k == i + 1), 1.0 * (k == i + 2)
+            if modes[number].imag:
+                k1, c2 = -2 * real / (1 + k2), math.sqrt(1 - k2 * k2)
+                left, right = (1 - real) * (1 - real) + square, (1 + real) * (1 + real) + square
+                c1 = math.sqrt(left * right) / (1 + k2)
+                inner = k1 * y + c1 * z
+                column[i], column[i + 1] = c2 * x - k2 * inner, c1 * y - k1 * z
+                x, i = k2 * x + c2 * inner, i + 2
             else:
-                chain[row, k], chain[row + 1, k] = c2 * x + real * y, c2 * y - real * x
-        row += 2 if imaginary else 1
+                c2 = math.sqrt(1 - k2)
+                column[i] = c2 * x + real * y
+                x, i = c2 * y - real * x, i + 1
 
 
 @kernel
-def eliminate_states(
-    gram: Array, cross: Array, hessians: Array, ridge: float, explained: Array
-) -> None:
-    """For each chunk, solve ``(H + ridge) explained = cross``, and take that out of `gram`."""
-    order, width = cross.shape[1], len(gram)
-    root = np.zeros((order, order))
-    for chunk in range(len(cross)):
-        for i in range(order):  # Cholesky's method, with the forward substitution
-            hessians[chunk, i, i] += ridge + JITTER * hessians[chunk, i, i]
-            for c in range(width):
-                explained[chunk, i, c] = cross[chunk, i, c]
-            for k in range(i + 1):
-                total = hessians[chunk, i, k]
-                for j in range(k):
-                    total -= root[i, j] * root[k, j]
-                if k < i:
-                    root[i, k] = total / root[k, k]
-                else:
-                    root[i, i] = math.sqrt(max(total, JITTER * hessians[chunk, i, i]))
+def divide_by_factors(table: Array, first: Array, second: Array, quotients: Array) -> None:
+    """For each row (a1, a2, b1, b2) of `table`: ``(b1 first + b2 second) / (1 + a1 S + a2 S^2)``.
+
+    The first columns of `first` and `second` are S and S^2, which are block lower triangular.
+    """
+    order, width = first.shape
+    for n in range(len(table)):
+        a1, a2, b1, b2 = table[n, 0], table[n, 1], table[n, 2], table[n, 3]
+        top = 0
+        while top < order:
+            last = top + (top + 1 < order and first[top, top + 1] != 0)
+            for i in range(top, last + 1):
                 for c in range(width):
-                    value = explained[chunk, i, c]
-                    explained[chunk, i, c] = (
-                        value - root[i, k] * explained[chunk, k, c] if k < i else value / root[i, i]
-                    )
-            for k in range(width):
-                weight = explained[chunk, i, k]
-                for c in range(width):
-                    gram[k, c] -= weight * explained[chunk, i, c]
-        for i in range(order - 1, -1, -1):
+                    total = b1 * first[i, c] + b2 * second[i, c]
+                    for k in range(top):
+                        total -= (a1 * first[i, k] + a2 * second[i, k]) * quotients[n, k, c]
+                    quotients[n, i, c] = total
+            a = 1 + a1 * first[top, top] + a2 * second[top, top]
+            b = (a1 * first[top, last] + a2 * second[top, last]) * (last - top)
+            d = 1 + a1 * first[last, last] + a2 * second[last, last]
+            e = (a1 * first[last, top] + a2 * second[last, top]) * (last - top)
+            inverse = 1 / (a * d - b * e)
             for c in range(width):
-                explained[chunk, i, c] /= root[i, i]
-                for k in range(i):
-                    explained[chunk, k, c] -= root[i, k] * explained[chunk, i, c]
+                x, y = quotients[n, top, c], quotients[n, last, c]
+                quotients[n, top, c] = (d * x - b * y) * inverse
+                quotients[n, last, c] = (a * y - e * x) * inverse
+            top = last + 1
 
 
 @kernel

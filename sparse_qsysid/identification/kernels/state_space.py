@@ -7,6 +7,8 @@ block's own recursion goes sample by sample.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..._support import Array
@@ -112,8 +114,6 @@ def _whiten(
         weight, back = autoregression[lag], max(MAX_LAGS - 1 - lag, 0)
         for t in range(length):
             white[row, MAX_LAGS + t] -= weight * raw[row, back + t]
-    if not len(autoregression):
-        return
     newest, older = white[row, MAX_LAGS - 1], white[row, MAX_LAGS - 2]
     for t in range(length):
         total = white[row, MAX_LAGS + t] + moving_average[1, t] * older
@@ -127,6 +127,7 @@ def _whiten(
 def accumulate_products(
     matrix: Array,
     row: Array,
+    probe: Array,
     signals: Array,
     columns: Array,
     starts: Array,
@@ -136,73 +137,81 @@ def accumulate_products(
     output: Array,
     shift: Array,
     weights: Array,
+    places: Array,
     gram: Array,
     by_chunk: Array,
 ) -> None:
     """The weighted products of one output's regressors, after whitening.
 
-    The regressors are the free response to each state, the response to each column of `signals`
-    through each state, the given `columns`, the rows of `unfiltered`, and last the target: the
-    whitened `output` plus `shift`. Products with the free responses go to `by_chunk` (chunks,
-    order, regressors), and all are summed in `gram`.
+    The regressors are the free response to each state, the response through each state to each row
+    of `probe` and each column of `signals`, the given `columns`, the rows of `unfiltered`, and last
+    the target: the whitened `output` plus `shift`. Products with the free responses are added to
+    `by_chunk` (chunks, order, columns) and the rest to `gram`, at the `places` of the regressors.
 
     The innovations of x are ``e[t] = x[t] - sum a[i] x[t-1-i] + sum c[i, t-1-i] e[t-1-i]``, where
     a is `autoregression` and c is `moving_average`: a Kalman filter with gains that vary in time.
     """
-    order, lags, width = len(matrix), len(autoregression), len(gram)
-    n_responses = order * (signals.shape[1] + 1)
-    n_filtered = n_responses + columns.shape[1]
-    raw = np.zeros((n_filtered + 1, MAX_LAGS + _SLAB + 1))
-    white = np.zeros((n_filtered + 1, MAX_LAGS + _SLAB))
-    factors, roots = np.zeros((MAX_LAGS, _SLAB)), np.zeros((2, _SLAB))
-    lower, product = np.zeros((order, order)), np.zeros((width, width))
+    order, lags, width = len(matrix), len(autoregression), len(places)
+    n_signals = 1 + len(probe) + signals.shape[1]
+    n_filtered = order * n_signals + columns.shape[1]
+    raw = np.empty((n_filtered + 1, MAX_LAGS + _SLAB + 1))
+    white = np.empty((n_filtered + 1, MAX_LAGS + _SLAB)) if lags else raw
+    factors, roots = np.empty((MAX_LAGS, _SLAB)), np.empty((1, _SLAB))
+    lower, product = np.empty((order, order)), np.empty((width, width))
     for k in range(order):
         for i in range(order):
             lower[k, i] = matrix[i, k]
-    slab = np.zeros((width, _SLAB))
+    slab = product[:0]
     for chunk in range(len(starts) - 1):
         for begin in range(starts[chunk], starts[chunk + 1], _SLAB):
             length, going_on = min(_SLAB, starts[chunk + 1] - begin), begin > starts[chunk]
-            if length != slab.shape[1]:
-                slab = np.zeros((width, length))
+            begin = max(begin, 0)  # so that the compiler knows, and uses vector instructions
+            if slab.shape != (width, length):
+                slab = np.empty((width, length))
             for c in range(n_filtered + 1):
-                for i in range(MAX_LAGS - max(lags, 2), MAX_LAGS):
+                for i in range(MAX_LAGS - lags - (lags == 1), MAX_LAGS):
                     raw[c, i] = raw[c, _SLAB + i] if going_on else 0.0
                     white[c, i] = white[c, _SLAB + i] if going_on else 0.0
                 start = row[c] if c < order else 0.0
                 raw[c, MAX_LAGS] = raw[c, MAX_LAGS + _SLAB] if going_on else start
-            for s in range(signals.shape[1] + 1):
+            for s in range(n_signals):
+                column = s - 1 - len(probe)
                 for t in range(length):
-                    roots[1, t] = signals[begin + t, s - 1] if s else 0.0
+                    if column < 0:
+                        roots[0, t] = probe[s - 1, begin + t] if s else 0.0
+                    else:
+                        roots[0, t] = signals[begin + t, column]
                 for k in range(order):
                     weight = row[k]
                     for t in range(length):
-                        raw[s * order + k, MAX_LAGS + 1 + t] = weight * roots[1, t] + _GUARD
+                        raw[s * order + k, MAX_LAGS + 1 + t] = weight * roots[0, t] + _GUARD
                 _recur(lower, raw, s * order, length)
+            for c in range(columns.shape[1]):
+                for t in range(length):
+                    raw[order * n_signals + c, MAX_LAGS + t] = columns[begin + t, c]
+            for lag in range(lags + (lags == 1)):
+                for t in range(length):  # before the chunk, the innovations that this meets are 0
+                    past = max(begin + t - 1 - lag, 0)
+                    factors[lag, t] = moving_average[lag, past] if lag < lags else 0.0
             for t in range(length):
-                for c in range(columns.shape[1]):
-                    raw[n_responses + c, MAX_LAGS + t] = columns[begin + t, c]
-                for lag in range(lags):  # before the chunk, the innovations that this meets are 0
-                    factors[lag, t] = moving_average[lag, max(begin + t - 1 - lag, 0)]
-                raw[n_filtered, MAX_LAGS + t], roots[0, t] = output[begin + t], weights[begin + t]
-            for t in range(length):
-                roots[0, t] = np.sqrt(roots[0, t])
+                raw[n_filtered, MAX_LAGS + t] = output[begin + t]
+                roots[0, t] = math.sqrt(weights[begin + t])
             for c in range(n_filtered + 1):
-                _whiten(autoregression, factors, raw, white, c, length)
+                if lags:
+                    _whiten(autoregression, factors, raw, white, c, length)
                 place = c if c < n_filtered else width - 1
                 for t in range(length):
                     slab[place, t] = roots[0, t] * white[c, MAX_LAGS + t]
             for t in range(length):
                 slab[width - 1, t] += roots[0, t] * shift[begin + t]
-                for c in range(len(unfiltered)):
+            for c in range(len(unfiltered)):
+                for t in range(length):
                     slab[n_filtered + c, t] = roots[0, t] * unfiltered[c, begin + t]
             np.dot(slab, slab.T, product)
             for i in range(width):
+                sums = by_chunk[chunk, i] if i < order else gram[places[i]]
                 for c in range(width):
-                    gram[i, c] += product[i, c]
-            for i in range(order):
-                for c in range(width):
-                    by_chunk[chunk, i, c] += product[i, c]
+                    sums[places[c]] += product[i, c]
 
 
 @kernel

@@ -13,7 +13,7 @@ from ..admm.iteration import leading_directions
 from ..basis import modal_powers, modal_responses
 from ..estimation.dynamics import Dynamics
 from ..estimation.fit import Fit
-from ..estimation.normal_equations import Quadratic, linear_equations, solve_ridge
+from ..estimation.normal_equations import Quadratic, linear_equations
 from ..estimation.objective import Objective
 from ..records import Records
 
@@ -77,12 +77,10 @@ def _explained(objective: Objective, fit: Fit, modes: Array) -> tuple[Array, Arr
         responses = modal_responses(poles, data.inputs, data.starts).swapaxes(1, 2)
         columns = np.ascontiguousarray(responses).view(float).reshape(data.n_samples, -1)
         for j, (single, part) in enumerate(singles):
-            gram = linear_equations(dynamics, single, part, ridges.states, columns).gram
-            known = len(gram) - columns.shape[1] - 1
-            cross, ridge = gram[:known, known:], ridges.diagonal(dynamics, single)
-            left = gram[known:, known:] - cross.T @ solve_ridge(gram[:known, :known], ridge, cross)
+            equations = linear_equations(dynamics, single, part, columns)
+            scale = equations.gram.diagonal()[-1 - columns.shape[1] : -1].reshape(-1, width).sum(1)
+            left = equations.reduced(ridges.states, ridges.diagonal(dynamics, single))
             own = np.einsum("kikj->kij", left[:-1, :-1].reshape(len(poles), width, -1, width))
-            scale = gram.diagonal()[known:-1].reshape(-1, width).sum(axis=1)
             prior = ridges.gains / (1 - np.abs(poles) ** 2) + 1e-9 * scale + 1e-12
             pull = left[:-1, -1].reshape(-1, width, 1)
             solved = np.linalg.solve(own + prior[:, None, None] * np.eye(width), pull)

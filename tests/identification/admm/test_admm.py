@@ -19,9 +19,9 @@ from sparse_qsysid import (
 )
 from sparse_qsysid.datasets import make_experiment
 from sparse_qsysid.identification.admm.atoms import Atoms, hankel_scaling
-from sparse_qsysid.identification.admm.epigraph import project_epigraph
 from sparse_qsysid.identification.admm.projection import InfeasibleGridError, NewtonProjector
 from sparse_qsysid.identification.admm.projection_cvxpy import CvxpyProjector
+from sparse_qsysid.identification.kernels.epigraph import project_epigraph
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 ECOS = pytest.param(
@@ -40,7 +40,8 @@ def paper_method(data, **options):
 def test_the_epigraph_step_agrees_with_brute_force(p, seed, scale):
     d, t = np.random.default_rng(seed).normal(0, scale, (2, 20))
     d[0] = t[1] = 0
-    new_d, new_t = project_epigraph(d, t, p)
+    new_d, new_t = d.copy(), t.copy()
+    project_epigraph(new_d, new_t, p)
     heights = np.linspace(0, 1, 5001)[:, None] * np.abs(d) ** p
     nearest = np.hypot(heights ** (1 / p) - np.abs(d), heights - t).min(axis=0)
     inside = t >= np.abs(d) ** p

@@ -85,9 +85,8 @@ def test_the_jacobian_agrees_with_finite_differences(modes, n_outputs, integrato
         [(output(h) - output(-h)) / 2e-5 for h in 1e-5 * np.eye(dynamics.n_coordinates)]
     )
     problem = Quadratic(0 * data.lower, np.ones(data.lower.shape), data.lower)
-    gram = joint_equations(fit, data, problem, 1e30).gram[
-        len(fit.coefficients) :, len(fit.coefficients) :
-    ]
+    n_linear = len(fit.coefficients)
+    gram = joint_equations(fit, data, problem).reduced(1e30)[n_linear:, n_linear:]
     columns = np.vstack([numeric, data.lower.ravel()])
     assert_allclose(gram, columns @ columns.T, rtol=1e-4, atol=1e-4)
 

@@ -95,7 +95,7 @@ def test_for_exact_readings_filter_smoother_and_whitening_are_dense_gaussian_alg
     ]
     columns = np.column_stack([*columns, z])[seen]
     problem = Quadratic(z[None], terms.curvature, np.zeros((1, 330)), terms.passes)
-    gram = linear_equations(dynamics, data, problem, 1e30).gram
+    gram = linear_equations(dynamics, data, problem).reduced(1e30)
     assert_allclose(gram, columns.T @ np.linalg.solve(total, columns), rtol=1e-7, atol=1e-7)
 
 

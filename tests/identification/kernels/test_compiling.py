@@ -5,9 +5,17 @@ import sys
 import numpy as np
 from truth import default_fit, lags, rounded, steps, wander
 
-from sparse_qsysid.identification.kernels import bounds, cone, kalman, matrices, state_space
+from sparse_qsysid.identification.kernels import (
+    cone,
+    elimination,
+    epigraph,
+    kalman,
+    matrices,
+    pointwise,
+    state_space,
+)
 
-MODULES = bounds, cone, kalman, matrices, state_space
+MODULES = cone, elimination, epigraph, kalman, matrices, pointwise, state_space
 
 
 def python(code, **environment):
