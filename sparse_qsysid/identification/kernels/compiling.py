@@ -17,6 +17,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
     "no_cfunc_wrapper": True,
+    "no_rewrites": True,  # they are for array expressions, and take time
 }
 
 
@@ -27,7 +28,9 @@ class _Notice(event.Listener):
         self.given, self.cached = False, True
 
     def on_start(self, started: Any) -> None:
-        if self.given or not started.data["dispatcher"].py_func.__module__.startswith(__package__):
+        # This hears of all that Numba compiles, and a generated function has no module.
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if self.given or not module.startswith(__package__):
             return
         self.given = True
         sequel = (

@@ -27,12 +27,14 @@ _NEAR = 0.03  # readings this close to a bound are likely to bind next
 
 
 @subroutine
-def _output(atoms: Array, groups: Array, row: int, point: Array) -> float:
-    total = 0.0
-    for slot in range(atoms.shape[1]):
+def _output(atoms: Array, groups: Array, n_modes: int, row: int, point: Array) -> float:
+    total, static = 0.0, atoms.shape[1] - 1
+    for slot in range(static):
         group = groups[row, slot]
-        for k in range(atoms.shape[2]):
+        for k in range(2 * n_modes):
             total += atoms[row, slot, k] * point[group, k]
+    for k in range(2 * n_modes, atoms.shape[2]):
+        total += atoms[row, static, k] * point[groups[row, static], k]
     return total
 
 
@@ -104,43 +106,45 @@ def _dual_hessian(
 ) -> Array:
     """A P' A', where P' is the derivative of the projection on the cone."""
     n_slots, last = atoms.shape[1], len(point) - 1
-    factors = np.zeros((size * (n_slots + 1), atoms.shape[2]))  # a row more for the pooled parts
-    width = 0
+    # Where a coefficient is clipped, radial parts are pooled and tangential ones shrink.
+    turns, n_active = np.empty((n_groups * n_modes, 5)), 0
     for k in range(n_modes):
         bound, count = point[last, k], 1
-        if not bound:
-            continue
-        for group in range(n_groups):
+        for group in range(n_groups * (bound != 0)):
             count += sizes[group, k] > bound
-        share = 1 / math.sqrt(count)
-        for member in range(size):
-            row, first = members[0, member], member * (n_slots + 1)
-            for slot in range(n_slots - 1):
-                group = groups[row, slot]
-                real, imaginary = atoms[row, slot, 2 * k], atoms[row, slot, 2 * k + 1]
-                if sizes[group, k] > bound:  # radial parts are pooled, and tangential ones shrink
-                    cos, sin = point[group, 2 * k] / bound, point[group, 2 * k + 1] / bound
-                    factors[first + n_slots, width] += share * (real * cos + imaginary * sin)
-                    imaginary = (imaginary * cos - real * sin) * math.sqrt(bound / sizes[group, k])
-                    real = 0.0
-                factors[first + slot, width], factors[first + slot, width + 1] = real, imaginary
-        width += 2
-    hessian = np.zeros((size, size))
+        for group in range(n_groups * (bound != 0)):
+            clipped, n = sizes[group, k] > bound, group * n_modes + n_active
+            turns[n, 0] = point[group, 2 * k] / bound if clipped else 1.0
+            turns[n, 1] = point[group, 2 * k + 1] / bound if clipped else 0.0
+            turns[n, 2] = math.sqrt(bound / sizes[group, k]) if clipped else 1.0
+            turns[n, 3], turns[n, 4] = clipped / math.sqrt(count), k
+        n_active += bound != 0
+    factors = np.empty((size * n_slots, 2 * n_active))  # the static slot's row has the pooled parts
+    for member in range(size):
+        row, pooled = members[0, member], (member + 1) * n_slots - 1
+        for slot in range(n_slots - 1):
+            first, own = groups[row, slot] * n_modes, member * n_slots + slot
+            for n in range(n_active):
+                cos, sin, share = turns[first + n, 0], turns[first + n, 1], turns[first + n, 3]
+                k = 2 * int(turns[first + n, 4])
+                real, imaginary = atoms[row, slot, k], atoms[row, slot, k + 1]
+                radial = real * cos + imaginary * sin
+                factors[pooled, n] = share * radial + (factors[pooled, n] if slot else 0.0)
+                factors[own, 2 * n] = 0.0 if share else radial
+                factors[own, 2 * n + 1] = (imaginary * cos - real * sin) * turns[first + n, 2]
+    hessian = np.empty((size, size))
     for member in range(size):
         row = members[0, member]
         for other in range(member + 1):
             total, twin = 0.0, members[0, other]
-            for slot in range(n_slots + 1):
-                if slot < n_slots and groups[row, slot] != groups[twin, slot]:
-                    continue
-                if slot == n_slots - 1:
-                    for k in range(atoms.shape[2] - 2 * n_modes):
-                        column = 2 * n_modes + k
-                        total += atoms[row, slot, column] * atoms[twin, slot, column]
-                else:
-                    mine, theirs = member * (n_slots + 1) + slot, other * (n_slots + 1) + slot
-                    for k in range(width):
-                        total += factors[mine, k] * factors[theirs, k]
+            for slot in range(n_slots):
+                shared = groups[row, slot] == groups[twin, slot]
+                mine, theirs = member * n_slots + slot, other * n_slots + slot
+                for k in range(n_active if slot == n_slots - 1 else 2 * n_active * shared):
+                    total += factors[mine, k] * factors[theirs, k]
+            if groups[row, n_slots - 1] == groups[twin, n_slots - 1]:
+                for k in range(2 * n_modes, atoms.shape[2]):
+                    total += atoms[row, n_slots - 1, k] * atoms[twin, n_slots - 1, k]
             hessian[member, other] = hessian[other, member] = total
     return hessian
 
@@ -209,6 +213,7 @@ def _admit_violations(
     members: Array,
     vectors: Array,
     size: int,
+    n_modes: int,
     point: Array,
     tolerance: float,
 ) -> tuple[int, float]:
@@ -218,7 +223,7 @@ def _admit_violations(
         if vectors[0, member]:
             found[0, members[0, member]] = -np.inf
     for row in range(len(atoms)):
-        output = _output(atoms, groups, row, point)
+        output = _output(atoms, groups, n_modes, row, point)
         below, above = cells[0, row] - output, output - cells[1, row]
         found[0, row] += max(below, above)
         found[1, row] = 1.0 if above > below else -1.0
@@ -296,12 +301,14 @@ def project(
         error = 0.0
         for i in range(size):
             row, side = members[0, i], members[1, i]
-            vectors[2, i] = cells[(side + 1) // 2, row] - _output(atoms, groups, row, point)
+            vectors[2, i] = cells[(side + 1) // 2, row] - _output(
+                atoms, groups, n_modes, row, point
+            )
             # A multiplier at zero may have a gradient that pushes it the forbidden way.
             error = max(error, abs(vectors[2, i]) if vectors[0, i] else -side * vectors[2, i])
         if error <= accuracy:
             size, violation = _admit_violations(
-                atoms, groups, cells, members, vectors, size, point, tolerance
+                atoms, groups, cells, members, vectors, size, n_modes, point, tolerance
             )
             accuracy = max(violation / 4, tolerance)  # more may be waiting
             if violation:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _ADDED_STARTS = 2  # real poles, and as many pairs
 _PRUNED_STARTS = 2
 _FEW_SAMPLES = 10_000  # up to which every start is tried; more data rank them reliably
 _GOAL = 0.2  # a start may trail the leader by this share and still be worth finishing
+_SAME_VALLEY = 0.2  # the squared sines, summed, of the angles between two models' free responses
 
 
 class OrderPath(ABC):
@@ -120,14 +122,20 @@ class OrderPath(ABC):
     def _try_starts(
         self, order: int, starts: list[Dynamics], guide: Fit, keep: int | None = None
     ) -> None:
-        """Minimise from the starts, best first, dropping each when it cannot catch the leader."""
+        """Minimise from the starts, best first, dropping each that cannot pass the leader."""
         if not starts:
             return
         self.settings.progress.note(f"trying order {order} on {self.data.n_readings} readings")
         objective = self.objective(order)
         for fit in refitted(objective, starts, guide)[:keep]:
-            lead = self.fits[order].cost if order in self.fits else np.inf
-            if self.consider(minimise(objective, fit, goal=lead + _GOAL * min(abs(lead), 50))):
+            if (leader := self.fits.get(order)) is None:
+                fit = minimise(objective, fit)
+            else:
+                goal = leader.cost + _GOAL * min(abs(leader.cost), 50)
+                fit = minimise(objective, fit, goal=goal, done=partial(_follows, leader))
+                if _follows(leader, fit):
+                    continue
+            if self.consider(fit):
                 break
 
     def _promising(self, order: int) -> tuple[list[Dynamics], list[Dynamics]]:
@@ -136,6 +144,14 @@ class OrderPath(ABC):
                 self.objective(order), self.fits[order], _ADDED_STARTS
             )
         return self._additions[order]
+
+
+def _follows(leader: Fit, fit: Fit) -> bool:
+    """Whether `fit` is on its way to the minimum that `leader` is at."""
+    if fit.cost <= leader.cost:
+        return False
+    overlap = fit.dynamics.overlap(leader.dynamics)
+    return fit.order - np.vdot(overlap, overlap) < _SAME_VALLEY
 
 
 def carried_over(objective: Objective, known: Fit) -> Fit:

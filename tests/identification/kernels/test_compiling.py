@@ -56,6 +56,15 @@ def test_nothing_compiles_at_import_and_the_first_call_says_that_it_does(tmp_pat
     assert "compiling" in first[1]
 
 
+def test_other_code_compiles_undisturbed():
+    code = (
+        "import numba; from sparse_qsysid import *\n"
+        "print(numba.njit(eval('lambda x: 2 * x', {}))(3))"
+    )
+    result = python(code)
+    assert (result.stdout, result.stderr) == ("6\n", "")
+
+
 def test_it_runs_with_no_folder_to_cache_in():
     code = (
         "import tempfile\n"
