@@ -28,7 +28,7 @@ def multiplicity(modes: Array) -> Array:
 
 def order_of(modes: Array) -> int:
     """The number of poles, conjugates counted."""
-    return len(modes) + int(np.count_nonzero(modes.imag))
+    return len(modes) + len(modes.imag.nonzero()[0])
 
 
 def with_conjugates(modes: Array) -> Array:
@@ -164,9 +164,16 @@ def outline(region: PoleRegion) -> Array:
     return np.concatenate([half, half.conj()])
 
 
+def admits(region: PoleRegion, modes: Array) -> bool:
+    """Whether all `modes` lie in the region."""
+    if region == UNIT_DISK:  # the usual case, and many times quicker
+        return max(map(abs, modes.tolist()), default=0) <= LARGEST_RADIUS + 1e-12
+    return bool(region.contains(modes).all())
+
+
 def confine(region: PoleRegion, modes: Array) -> Array:
     """Move modes into the region, keeping the order. Those inside stay as they are."""
-    if region == UNIT_DISK and all(abs(mode) <= LARGEST_RADIUS for mode in modes.tolist()):
+    if admits(region, modes):
         return modes
     confined: list[complex] = []
     for mode, inside in zip(modes.tolist(), region.contains(modes), strict=True):

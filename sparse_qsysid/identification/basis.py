@@ -22,6 +22,14 @@ def identity(size: int) -> Array:
     return np.eye(size)
 
 
+def direct_sum(first: Array, second: Array) -> Array:
+    """The block diagonal matrix. SciPy's takes as long as a whole step of a small fit."""
+    (height, width), (more_rows, more_columns) = first.shape, second.shape
+    both = np.zeros((height + more_rows, width + more_columns))
+    both[:height, :width], both[height:, width:] = first, second
+    return both
+
+
 def realize(modes: Array) -> tuple[Array, Array]:
     """State matrix A, which is block upper triangular, and output row c, with A'A + cc' = I.
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from .._support import Array
+from .basis import direct_sum
 from .estimation.losses import Likelihood
 from .estimation.noise import Noise
 from .estimation.states import FreeResponses, StatePrior
@@ -97,7 +97,7 @@ class Smoother:
         """
         system, drifts = self.system, np.sqrt([noise.variance for noise in self.noises])
         levels = np.eye(len(drifts))[:, drifts > 0]
-        spread = linalg.block_diag(self.prior.spread, np.diag(drifts[drifts > 0]))
+        spread = direct_sum(self.prior.spread, np.diag(drifts[drifts > 0]))
         centres = np.c_[means, np.zeros((len(means), levels.shape[1]))]
         if not data.n_readings or not spread.any():
             return centres, np.broadcast_to(spread, (len(means), *spread.shape))
@@ -106,7 +106,7 @@ class Smoother:
             np.abs(spread).max(axis=1),
         )
         sizes[: system.order] = sizes[: system.order].max(initial=0)
-        matrix = linalg.block_diag(system.matrix, np.eye(levels.shape[1]))
+        matrix = direct_sum(system.matrix, np.eye(levels.shape[1]))
         free = FreeResponses(
             matrix,
             np.ascontiguousarray(np.c_[system.rows, levels] * sizes / units),

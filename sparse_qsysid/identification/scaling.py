@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from .._support import Array
+from .basis import direct_sum
 from .estimation.dynamics import Dynamics
 from .estimation.fit import Fit
 from .estimation.states import StatePrior
@@ -110,7 +110,7 @@ class Scaling:
         """For states. With one output they carry its unit, so that C depends on the poles alone."""
         if dynamics.to_basis is None:
             return self.output_unit[0] * np.eye(dynamics.order)
-        return linalg.block_diag(dynamics.to_basis, np.eye(dynamics.order - dynamics.n_stable))
+        return direct_sum(dynamics.to_basis, np.eye(dynamics.order - dynamics.n_stable))
 
     def _operating_input(self, system: System) -> Array:
         return self.input_offset - (0 if system.input_offset is None else system.input_offset)

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from .._support import Array, frozen
 from ..poles import order_of
-from .basis import realize
+from .basis import direct_sum, realize
 from .kernels import state_space
 from .records import Records, Timing
 
@@ -70,7 +69,7 @@ class System:
     @cached_property
     def matrix(self) -> Array:
         stable = realize(self.modes)[0]
-        return linalg.block_diag(stable, 1.0) if self.has_integrator else stable
+        return direct_sum(stable, np.eye(1)) if self.has_integrator else stable
 
     def deviations(self, data: Records) -> Records:
         """With the inputs measured from `input_offset`."""

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from ..._support import Array
+from ...poles import PoleRegion
 from ..estimation.consistency import Tolerance, reach_consistency
 from ..estimation.dynamics import Dynamics
 from ..estimation.fit import Fit
@@ -38,8 +41,7 @@ def check_grid_size(n_samples: int, n_chunks: int, n_inputs: int, grid_size: int
 def select_poles(data: Records, epsilon: Array, settings: Settings) -> GridRun:
     """Run ADMM; raises InfeasibleGridError if the grid cannot come within `epsilon`."""
     settings.progress.note(f"ADMM on {data.n_readings} readings, {settings.grid_size} grid poles")
-    grid = settings.region.grid(settings.grid_size)
-    atoms = Atoms.build(grid[grid.imag >= 0], data)
+    atoms = Atoms.build(_grid_modes(settings.region, settings.grid_size), data)
     lower, upper = (data.lower - epsilon)[data.seen], (data.upper + epsilon)[data.seen]
     project: Projector
     if settings.solver == "newton":
@@ -49,6 +51,12 @@ def select_poles(data: Records, epsilon: Array, settings: Settings) -> GridRun:
     else:
         project = CvxpyProjector(atoms, lower, upper, settings.solver)
     return run_admm(atoms, project, settings)
+
+
+@lru_cache(maxsize=8)
+def _grid_modes(region: PoleRegion, size: int) -> Array:
+    grid = region.grid(size)
+    return grid[grid.imag >= 0]
 
 
 def select_poles_near(data: Records, bound: Array, settings: Settings) -> tuple[GridRun, Array]:

@@ -6,11 +6,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from ..._support import Array
 from ...poles import PoleRegion, confine, order_of, with_conjugates
-from ..basis import identity, realize, stein
+from ..basis import direct_sum, identity, realize, stein
 from .factors import Factors
 
 # The output for a unit state of an integrator. Like a mode with a time constant of 800 samples,
@@ -48,7 +47,7 @@ class Dynamics:
             matrix, rows, probe = root @ matrix @ inverse, mixing @ inverse, probe @ inverse
         self.stable = matrix, rows
         if level is not None:
-            matrix = linalg.block_diag(matrix, 1.0)
+            matrix = direct_sum(matrix, identity(1))
             rows, probe = np.c_[rows, INTEGRATOR_SCALE * level], np.append(probe, 0)
         self.matrix, self.rows, self.probe = matrix, np.ascontiguousarray(rows), probe
 
@@ -84,10 +83,9 @@ class Dynamics:
             terms = np.concatenate([by_pole, by_row.reshape(self.rows.size, size, size)])
             in_span = stein(matrix.T, terms, matrix)
         if self.level is not None:
-            injections, in_span = (
-                np.pad(injections, [(0, 0), (0, 1)]),
-                np.pad(in_span, [(0, 0), (0, 1), (0, 1)]),
-            )
+            injections, stable = direct_sum(injections, np.zeros((0, 1))), in_span
+            in_span = np.zeros((len(stable), self.order, self.order))
+            in_span[:, :size, :size] = stable
             if self.mixing is not None:
                 in_span[size + size :: self.order, -1, -1] = self.level / INTEGRATOR_SCALE
         return Tangents(injections, in_span)
@@ -133,7 +131,7 @@ class Dynamics:
 
     def extended(self, modes: Array, directions: Array) -> Dynamics:
         """With more modes, each seen by the outputs in the proportions of its direction."""
-        modes, mixing = np.append(self.modes, modes), self.mixing
+        modes, mixing = np.concatenate([self.modes, modes]), self.mixing
         if mixing is not None:
             matrix, row = realize(modes)
             for mode, direction in zip(modes[len(self.modes) :], directions, strict=True):
@@ -164,7 +162,7 @@ class Dynamics:
         stable = stein(matrix.T, rows.T @ other_rows, other_matrix)
         if self.level is None or other.level is None:
             return stable
-        return linalg.block_diag(stable, self.level @ other.level)
+        return direct_sum(stable, np.array([[self.level @ other.level]]))
 
     def _own(self, vectors: Array) -> Array:
         """States in the basis of the modes, as rows, in this pair's coordinates."""

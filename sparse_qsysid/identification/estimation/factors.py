@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import cmath
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -28,27 +29,41 @@ class Factors:
     """The factors 1 + a1/z (+ a2/z^2) of a set of modes."""
 
     def __init__(self, modes: Array) -> None:
-        poles = modes.tolist()
-        self._roots: list[list[complex]] = [[pole] for pole in poles if pole.imag]
-        real = sorted(pole.real for pole in poles if not pole.imag)
+        self._reflections: list[list[float]] = []
+        real = []
+        for pole in modes.tolist():
+            if pole.imag:
+                product = pole.real * pole.real + pole.imag * pole.imag
+                self._reflections.append([-2 * pole.real / (1 + product), product])
+            else:
+                real.append(pole.real)
+        self._n_pairs = len(self._reflections)
+        real.sort()
         while len(real) > 1:
-            first = min(
-                range(len(real) - 1),
-                key=lambda i: (real[i + 1] - real[i]) / (1 - real[i] * real[i + 1]),
-            )
-            self._roots.append([real.pop(first), real.pop(first)])
-        self._roots += [[pole] for pole in real]
-        self._reflections = [_reflections(roots) for roots in self._roots]
+            gaps = [(high - low) / (1 - low * high) for low, high in pairwise(real)]
+            first = gaps.index(min(gaps))
+            low, high = real.pop(first), real.pop(first)
+            self._reflections.append([-(low + high) / (1 + low * high), low * high])
+        if real:
+            self._reflections.append([-real[0]])
 
     def moved(self, step: Array) -> Array:
         """The modes after a step in the coordinates."""
-        return np.array([pole for k in self._stepped(step) for pole in _roots(k)], dtype=complex)
+        modes: list[complex] = []
+        for k in self._stepped(step):
+            if len(k) == 1:
+                modes.append(-k[0])
+            else:
+                centre = -k[0] * (1 + k[1]) / 2
+                spread = cmath.sqrt(centre**2 - k[1])
+                modes += [centre + spread] if spread.imag else [centre + spread, centre - spread]
+        return np.array(modes, dtype=complex)
 
     def rim_gradient(self) -> Array:
         """The gradient of `rim_penalty` in the coordinates."""
         gradient = []
-        for roots, k in zip(self._roots, self._reflections, strict=True):
-            if roots[0].imag:
+        for number, k in enumerate(self._reflections):
+            if number < self._n_pairs:
                 gradient += [0, 2 * (1 + k[1])]
             else:
                 gradient += [2 * k[0]] if len(k) == 1 else [2 * k[0], -2 * (1 - k[1])]
@@ -87,8 +102,11 @@ class Factors:
         return injection
 
     def _stepped(self, step: Array) -> list[list[float]]:
-        steps = iter(step.tolist())
-        return [[math.tanh(_artanh(k) + next(steps)) for k in old] for old in self._reflections]
+        steps, stepped = iter(step.tolist()), [[*old] for old in self._reflections]
+        for factor in stepped:
+            for i, k in enumerate(factor):
+                factor[i] = math.tanh(math.atanh(max(-_LIMIT, min(k, _LIMIT))) + next(steps))
+        return stepped
 
 
 def rim_penalty(modes: Array) -> float:
@@ -98,23 +116,3 @@ def rim_penalty(modes: Array) -> float:
 
 def _polynomial(k: list[float]) -> list[float]:
     return [1, k[0], 0] if len(k) == 1 else [1, k[0] * (1 + k[1]), k[1]]
-
-
-def _artanh(k: float) -> float:
-    return math.atanh(max(-_LIMIT, min(k, _LIMIT)))
-
-
-def _reflections(roots: list[complex]) -> list[float]:
-    if len(roots) == 1 and not roots[0].imag:
-        return [-roots[0].real]
-    first, second = roots[0], roots[-1].conjugate()
-    product = (first * second).real
-    return [-(first + second).real / (1 + product), product]
-
-
-def _roots(k: list[float]) -> list[complex]:
-    if len(k) == 1:
-        return [complex(-k[0])]
-    centre = -k[0] * (1 + k[1]) / 2
-    spread = cmath.sqrt(centre**2 - k[1])
-    return [centre + spread] if spread.imag else [centre + spread, centre - spread]

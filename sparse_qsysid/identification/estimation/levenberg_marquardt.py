@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -36,7 +37,7 @@ def minimise(
     """
     terms = objective.terms(fit)
     prior = objective.prior(fit.dynamics, fit.coefficients, fit.states)
-    fit = replace(fit, loss=objective.loss, cost=float(terms.value.sum()) + prior)
+    fit = replace(fit, loss=objective.loss, cost=terms.total + prior)
     n_noise = sum(len(x.variance_gradient) for x in terms.passes)
     held = fit.dynamics.n_stable * (objective.region is None)
     step_damping, last_gain = 1.0, np.inf
@@ -58,8 +59,7 @@ def minimise(
                 loss, problem = loss.moved(by_noise), _after_noise_step(problem, by_noise)
         trial, trial_terms = objective.regress(dynamics, problem, ridges, loss)
         gain = fit.cost - trial.cost
-        misfit = float(np.vdot(terms.gradient * terms.variance, terms.gradient)) / 2
-        small = tolerance * np.sqrt(1 + misfit)
+        small = tolerance * math.sqrt(1 + problem.misfit)
         if not gain > 0:
             if gain > -0.1 * small:
                 break
@@ -96,10 +96,13 @@ def bounded_step(hessian: Array, descent: Array, damping: float) -> Array:
     hold back weak ones.
     """
     curvatures, directions, failed = dsyev(hessian)
-    if failed or not np.isfinite(curvatures).all():
+    pairs = zip(curvatures.tolist(), descent.dot(directions).tolist(), strict=True)
+    steps = [
+        pull / (abs(curvature) + 1.5 * damping * abs(pull) + 1e-2) for curvature, pull in pairs
+    ]
+    if failed or not math.isfinite(sum(steps)):
         return np.zeros(len(descent))
-    pulls = descent @ directions
-    return directions @ (pulls / (np.abs(curvatures) + 1.5 * damping * np.abs(pulls) + 1e-2))
+    return directions.dot(steps)
 
 
 def _after_noise_step(problem: Quadratic, step: Array) -> Quadratic:

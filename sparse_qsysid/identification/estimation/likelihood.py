@@ -63,7 +63,7 @@ def _likeliest_noise(
 ) -> tuple[float, float]:
     ceiling = 2 * max(data.distance(output).max(), floor)
     best = minimize_scalar(
-        lambda x: gaussian(np.exp([[x]]), n_trimmed)(output, data).value.sum(),
+        lambda x: gaussian(np.exp([[x]]), n_trimmed)(output, data).total,
         bounds=np.log([floor, ceiling]),
         options={"xatol": 0.01},
     )

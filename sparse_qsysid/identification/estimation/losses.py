@@ -47,6 +47,10 @@ class Terms(NamedTuple):
     # The square of how far an output can move before its parabola fails, if not `variance`.
     leeway: Array | None = None
 
+    @property
+    def total(self) -> float:
+        return float(np.add.reduce(self.value, axis=None))
+
 
 class Loss(ABC):
     @abstractmethod
@@ -90,10 +94,10 @@ class Likelihood(Loss):
         return sum(noise.n_coordinates for noise in self.noises) * self.learnt
 
     def __call__(self, output: Array, data: Records) -> Terms:
-        value, gradient, curvature = (np.empty(output.shape) for _ in range(3))
+        shape, passes = output.shape, []
+        value, gradient, curvature = np.empty(shape), np.empty(shape), np.empty(shape)
         varies = any(noise.order for noise in self.noises)
-        variance = np.empty(output.shape if varies else (len(output), 0))
-        passes = []
+        variance = np.empty(shape if varies else (len(output), 0))
         for j, (models, covariances) in enumerate(self._tables):
             size = len(models) - 1
             gains = np.empty((covariances.shape[1], data.n_samples))

@@ -29,6 +29,7 @@ class Quadratic(NamedTuple):
     weights: Array
     shift: Array
     passes: tuple[FilterPass, ...] = ()
+    misfit: float = 0.0  # half the sum of the squared residuals at `output`, in deviations
 
     def one_output(self, j: int) -> Quadratic:
         rows = slice(j, j + 1)

@@ -54,8 +54,8 @@ class Objective:
     rim_weight: float = 0.0
 
     def prior(self, dynamics: Dynamics, coefficients: Array, states: Array) -> float:
-        energy = float(np.vdot(states, states))
-        total = _tempered(_GAIN_RIDGE * float(coefficients @ coefficients), 1)
+        energy = _energy(states)
+        total = _tempered(_GAIN_RIDGE * _energy(coefficients), 1)
         if self.state_ridge is None:
             total += _tempered(_STATE_RIDGE * energy, self.data.n_chunks)
         else:
@@ -66,8 +66,8 @@ class Objective:
         stated = _PINNED if self.data.at_rest else self.state_ridge
         if fit is None:
             return Ridges(states=stated or _STATE_RIDGE)
-        size = float(np.vdot(fit.gains, fit.gains) + np.vdot(fit.static, fit.static))
-        energy = float(np.vdot(fit.states, fit.states)) / max(len(fit.states), 1)
+        size = _energy(fit.gains) + _energy(fit.static)
+        energy = _energy(fit.states) / max(len(fit.states), 1)
         states = stated or 1 / max(energy, 1 / _STATE_RIDGE)
         return Ridges(1 / max(size, 1 / _GAIN_RIDGE), states)
 
@@ -84,10 +84,9 @@ class Objective:
         terms, output = terms or self.terms(fit), fit.output
         weights, shift = np.empty(output.shape), np.empty(output.shape)
         leeway = terms.variance if terms.leeway is None else terms.leeway
-        pointwise.parabola(
-            terms.gradient, terms.curvature, leeway, self.data.seen, damping, weights, shift
-        )
-        return Quadratic(output, weights, shift, terms.passes)
+        local = terms.gradient, terms.curvature, terms.variance, leeway
+        misfit = pointwise.parabola(*local, self.data.seen, damping, weights, shift)
+        return Quadratic(output, weights, shift, terms.passes, misfit)
 
     def regress(
         self, dynamics: Dynamics, problem: Quadratic, ridges: Ridges, loss: Loss | None = None
@@ -103,7 +102,7 @@ class Objective:
         static = coefficients[n_gains:].reshape(data.n_outputs, data.static.shape[1])
         output = outputs(dynamics, gains, static, states, data)
         terms = loss(output, data)
-        cost = float(terms.value.sum()) + self.prior(dynamics, coefficients, states)
+        cost = terms.total + self.prior(dynamics, coefficients, states)
         cost = cost if cost == cost else math.inf
         kept = (loss, data, terms) if output.size <= _KEPT else None
         return Fit(dynamics, gains, static, states, output, loss, cost, kept), terms
@@ -114,6 +113,11 @@ class Objective:
         weights = self.data.seen / terms.variance
         problem = Quadratic(target, weights, np.zeros(target.shape), terms.passes)
         return self.regress(dynamics, problem, self.ridges(guide))[0]
+
+
+def _energy(values: Array) -> float:
+    flat = values.ravel()
+    return float(flat.dot(flat))
 
 
 def _tempered(square: float, knee: float) -> float:

@@ -15,19 +15,26 @@ from .compiling import kernel
 def parabola(
     gradient: Array,
     curvature: Array,
+    variance: Array,
     leeway: Array,
     seen: Array,
     damping: float,
     weights: Array,
     shift: Array,
-) -> None:
-    """The weight of each output, and the shift to its minimum. `leeway` may be (outputs, 1)."""
-    varies = leeway.shape[1] > 1
+) -> float:
+    """Fill in the weight of each output and the shift to its minimum, and return the misfit.
+
+    `variance` and `leeway` may be (outputs, 1).
+    """
+    misfit = 0.0
     for j in range(len(gradient)):
         for t in range(gradient.shape[1]):
-            hold = damping / (leeway[j, t] if varies else leeway[j, 0])
+            spread = variance[j, t] if variance.shape[1] > 1 else variance[j, 0]
+            misfit += gradient[j, t] * gradient[j, t] * spread / 2
+            hold = damping / (leeway[j, t] if leeway.shape[1] > 1 else leeway[j, 0])
             weight = curvature[j, t] * (1 + damping / 4) + hold
             weights[j, t], shift[j, t] = weight * seen[j, t], -gradient[j, t] / weight
+    return misfit
 
 
 @kernel

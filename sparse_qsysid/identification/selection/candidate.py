@@ -74,7 +74,7 @@ class Candidate:
         skipped = own * (source.n_readings / self.data.n_readings - 1)
         if self.skip and self.inputless is not None:
             head = source.windows(source.starts[:-1], np.minimum(source.lengths, self.skip))
-            skipped = max(skipped, self.inputless(np.zeros(head.lower.shape), head).value.sum())
+            skipped = max(skipped, self.inputless(np.zeros(head.lower.shape), head).total)
         return own + skipped
 
     @cached_property

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft, optimize, stats
+from scipy import fft, optimize, special
 
 from ..._support import Array, printable
 from ..records import Records
@@ -271,7 +271,9 @@ def _has_effect(best: Candidate, column: int) -> bool:
     own = np.zeros(fit.gains.shape, dtype=bool), np.zeros(fit.static.shape, dtype=bool)
     own[0][column] = own[1][:, np.flatnonzero(data.direct == column)] = True
     rows = np.eye(len(fit.coefficients))[np.concatenate([x.ravel() for x in own])]
-    return len(rows) > 0 and stats.chi2.sf(best.gaussian.significance(rows), len(rows)) < _NO_EFFECT
+    return (
+        len(rows) > 0 and special.chdtrc(len(rows), best.gaussian.significance(rows)) < _NO_EFFECT
+    )
 
 
 def _is_loose(best: Candidate) -> bool:

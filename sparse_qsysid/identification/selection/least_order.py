@@ -14,6 +14,7 @@ from ..settings import Settings
 from .order_path import OrderPath
 
 _WORTHWHILE = 0.03  # nats a reading, about 3% of the noise
+_STEEP = 10  # a cost that falls by this factor needs no finer test of whether it was worthwhile
 _NEARLY = 1.25  # where no order agrees, a cost this close to the least counts as a tie
 _MANY_CHUNKS = 32  # enough to learn the spread of their states from a model that is still poor
 
@@ -36,10 +37,7 @@ class LeastOrder(OrderPath):
             if lower and self.data.n_chunks >= _MANY_CHUNKS:
                 # With a free state in each chunk, any pole at all would beat a weak true one.
                 fit = self.fits[max(lower)]
-                learnt = maximise_likelihood(self.data, self.settings.region, fit, self.n_trimmed)[
-                    0
-                ]
-                objective = replace(objective, state_ridge=learnt.state_ridge)
+                objective = replace(objective, state_ridge=self._likeliest(fit)[0].state_ridge)
             self._objectives[order] = objective
         return self._objectives[order]
 
@@ -58,13 +56,15 @@ class LeastOrder(OrderPath):
     def exhausted(self) -> bool:
         if self._consistent:
             return True
-        if max(self.fits) - min(self.fits) < self.patience:
+        top = max(self.fits)
+        earlier = [fit.cost for order, fit in self.fits.items() if order <= top - self.patience]
+        if not earlier or self.fits[top].cost < min(earlier) / _STEEP:
             return False
         useful = self._last_useful()
         # Bounded noise cannot have a deviation above its bound; short of that, keep trying.
         noisy = (self._score(useful)[0] > self._tolerance.unit).any()
         hopeless = noisy or min(self.fits) > self.data.integrator
-        return max(self.fits) >= useful.order + self.patience * (1 if hopeless else 2)
+        return top >= useful.order + self.patience * (1 if hopeless else 2)
 
     def outclassed_by(self, rich: Fit) -> bool:
         return not self._consistent and self._improves(rich, self._last_useful())
@@ -84,9 +84,10 @@ class LeastOrder(OrderPath):
     def finish(self) -> Fit:
         if self._consistent:
             return centre(self.data, self.settings.region, self.choice(), self._tolerance)
-        return maximise_likelihood(self.data, self.settings.region, self.choice(), self.n_trimmed)[
-            1
-        ]
+        return self._likeliest(self.choice())[1]
+
+    def _likeliest(self, fit: Fit) -> tuple[Objective, Fit]:
+        return maximise_likelihood(self.data, self.settings.region, fit, self.n_trimmed)
 
     def _last_useful(self) -> Fit:
         useful = self.fits[min(self.fits)]

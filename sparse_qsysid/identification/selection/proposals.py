@@ -8,9 +8,9 @@ from functools import lru_cache
 import numpy as np
 
 from ..._support import Array
-from ...poles import PoleRegion, confine, multiplicity
+from ...poles import PoleRegion, admits, confine, multiplicity
 from ..admm.iteration import leading_directions
-from ..basis import modal_powers, modal_responses
+from ..basis import identity, modal_powers, modal_responses
 from ..estimation.dynamics import Dynamics
 from ..estimation.fit import Fit
 from ..estimation.normal_equations import Quadratic, linear_equations
@@ -36,14 +36,18 @@ def additions(objective: Objective, fit: Fit, count: int) -> tuple[list[Dynamics
         modes = modes[(np.abs(1 - modes) < 0.35) | (np.arange(len(modes)) % 5 == 0)]
     modes = modes[:: min(-(-len(modes) * data.inputs.size // _MAX_ENTRIES), 5)]
     falls, residues = _explained(objective, fit, modes)
-    ranking, chosen = np.argsort(-falls, kind="stable"), ([], [])  # type: ignore[var-annotated]
-    for starts, paired in zip(chosen, (False, True), strict=True):
-        left = ranking[(modes[ranking].imag > 0) == paired]
-        while len(left) and len(starts) < count:
-            best, others = left[:1], modes[left]
+    chosen: tuple[list[Dynamics], list[Dynamics]] = [], []
+    poles: tuple[list[complex], list[complex]] = [], []  # real, and paired
+    ranking = np.argsort(-falls, kind="stable")
+    for number, pole in zip(ranking.tolist(), modes[ranking].tolist(), strict=True):
+        starts, taken = chosen[pole.imag > 0], poles[pole.imag > 0]
+        if len(taken) < count and all(
+            abs(pole - x) > _SEPARATION * abs(1 - pole.conjugate() * x) for x in taken
+        ):
+            best = slice(number, number + 1)
             direction = leading_directions(residues[best], modes[best])
             starts.append(fit.dynamics.extended(modes[best], direction))
-            left = left[abs(others - others[0]) > _SEPARATION * abs(1 - others.conj() * others[0])]
+            taken.append(pole)
     return chosen
 
 
@@ -64,28 +68,28 @@ def _explained(objective: Objective, fit: Fit, modes: Array) -> tuple[Array, Arr
     """
     data, ridges = objective.data, objective.ridges(fit)
     problem = objective.quadratic(fit, 1.0)
-    falls = np.zeros(len(modes))
-    residues = np.zeros((len(modes), data.n_outputs, data.n_inputs), dtype=complex)
-    singles = [(data.one_output(j), problem.one_output(j)) for j in range(data.n_outputs)]
-    dynamics = fit.dynamics
+    dynamics, width = fit.dynamics, 2 * data.n_inputs
+    singles = [(data, problem)]
     if data.n_outputs > 1:
+        singles = [(data.one_output(j), problem.one_output(j)) for j in range(data.n_outputs)]
         dynamics = Dynamics(fit.modes, None, np.ones(1) if data.integrator else None)
-    width = 2 * data.n_inputs
-    size = max(_BATCH // width, 1)
+    shape = data.n_outputs, len(modes), width
+    own, pulls, scales = np.empty((*shape, width)), np.empty(shape), np.empty(shape)
+    size, ridge = max(_BATCH // width, 1), ridges.diagonal(dynamics, singles[0][0])
     for batch in (slice(first, first + size) for first in range(0, len(modes), size)):
-        poles = modes[batch]
-        responses = modal_responses(poles, data.inputs, data.starts).swapaxes(1, 2)
+        responses = modal_responses(modes[batch], data.inputs, data.starts).swapaxes(1, 2)
         columns = np.ascontiguousarray(responses).view(float).reshape(data.n_samples, -1)
+        count = responses.shape[1]
         for j, (single, part) in enumerate(singles):
             equations = linear_equations(dynamics, single, part, columns)
-            scale = equations.gram.diagonal()[-1 - columns.shape[1] : -1].reshape(-1, width).sum(1)
-            left = equations.reduced(ridges.states, ridges.diagonal(dynamics, single))
-            own = np.einsum("kikj->kij", left[:-1, :-1].reshape(len(poles), width, -1, width))
-            prior = ridges.gains / (1 - np.abs(poles) ** 2) + 1e-9 * scale + 1e-12
-            pull = left[:-1, -1].reshape(-1, width, 1)
-            solved = np.linalg.solve(own + prior[:, None, None] * np.eye(width), pull)
-            falls[batch] += (pull * solved).sum(axis=(1, 2))
-            residues[batch, j] = solved[..., 0].view(complex).conj()
+            scales[j, batch] = equations.gram.diagonal()[-1 - count * width : -1].reshape(count, -1)
+            left = equations.reduced(ridges.states, ridge)
+            own[j, batch] = left[:-1, :-1].reshape(count, width, count, width).diagonal(0, 0, 2).T
+            pulls[j, batch] = left[:-1, -1].reshape(count, width)
+    prior = ridges.gains / (1 - np.abs(modes) ** 2) + 1e-9 * scales.sum(axis=2) + 1e-12
+    own += prior[..., None, None] * identity(width)
+    solved = np.linalg.solve(own, pulls[..., None])[..., 0]
+    falls, residues = (pulls * solved).sum(axis=(0, 2)), solved.view(complex).conj().swapaxes(0, 1)
     if not any(len(x.autoregression) for x in problem.passes):
         falls += _explained_by_states(data, problem, modes, ridges.states)
     return falls, residues
@@ -136,7 +140,7 @@ def refitted(objective: Objective, starts: list[Dynamics], guide: Fit) -> list[F
     """Each start that the region allows, fitted to where `guide` has the outputs; best first."""
     assert objective.region is not None
     problem, ridges = objective.quadratic(guide, 1.0), objective.ridges(guide)
-    allowed = (x for x in starts if objective.region.contains(x.modes).all())
+    allowed = (x for x in starts if admits(objective.region, x.modes))
     return sorted((objective.regress(x, problem, ridges)[0] for x in allowed), key=lambda x: x.cost)
 
 

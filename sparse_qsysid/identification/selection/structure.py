@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...poles import confine
+from ...poles import admits, confine
 from ..estimation.dynamics import Dynamics
 from ..estimation.likelihood import likelihood_objective, noise_floors
 from ..estimation.losses import Likelihood
@@ -314,7 +314,7 @@ class StructureSearch:
         lags, pole = scan_lags(candidate.with_fit(static))
         timings = tuple(Timing(lag, False) for lag in lags)
         modes = confine(self.settings.region, np.array([pole], dtype=complex))
-        if any(lags) and self.settings.region.contains(modes).all():
+        if any(lags) and admits(self.settings.region, modes):
             if self.data.n_outputs > 1:
                 moved = candidate.moved_to(self.data, timings)
                 self._try(moved, self._promising(moved)[0])
