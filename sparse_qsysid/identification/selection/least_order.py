@@ -72,6 +72,9 @@ class LeastOrder(OrderPath):
     def agrees(self) -> bool:
         return bool(self._consistent)
 
+    def far_off(self, fit: Fit) -> bool:
+        return fit.cost > self.data.n_readings / 2  # more than any model that agrees can cost
+
     def near_miss(self) -> bool:
         return 0 <= self._tolerance.excess(self.data, self.choice()) < 0.5
 

@@ -57,6 +57,10 @@ class OrderPath(ABC):
         """Whether the choice is known to be consistent."""
         return False
 
+    def far_off(self, fit: Fit) -> bool:
+        """Whether no model near `fit` can win."""
+        return False
+
     def near_miss(self) -> bool:
         """Whether a weak missing mode, rather than bad readings, may be what bars consistency."""
         return False
@@ -114,7 +118,9 @@ class OrderPath(ABC):
 
     def _prune(self, fit: Fit) -> bool:
         smaller = [*reductions(self.data, fit, self.settings.region)]
-        for order in range(max(fit.order - 2, 1), fit.order):
+        # If two orders less agree then so does one less, and the next round goes on from there.
+        depth = 1 if self.agrees() and fit.order - 1 in self.fits else 2
+        for order in range(max(fit.order - depth, 1), fit.order):
             starts = [dynamics for dynamics in smaller if dynamics.order == order]
             self._try_starts(order, starts, fit, _PRUNED_STARTS)
         return self.choice().order < fit.order
@@ -134,6 +140,8 @@ class OrderPath(ABC):
                 goal = leader.cost + _GOAL * min(abs(leader.cost), 50)
                 fit = minimise(objective, fit, goal=goal, done=partial(_follows, leader))
                 if _follows(leader, fit):
+                    if self.far_off(leader):  # only a stepping stone, and found twice
+                        break
                     continue
             if self.consider(fit):
                 break
