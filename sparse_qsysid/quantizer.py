@@ -168,13 +168,12 @@ class Quantizer:
         values = as_numbers("readings", readings)
         check_levels(self, values, "readings")
         sensor = admitting(self, values)
-        levels = as_levels(sensor, values)
         if sensor._levels is not None:
             edges = np.array([-np.inf, *(sensor._thresholds or ()), np.inf])
-            cell = np.searchsorted(np.array(sensor._levels[:-1]), levels)
+            cell = _nearest_of(np.array(sensor._levels), values)
             lower, upper = edges[cell], edges[cell + 1]
         else:
-            half = (self.step or 0) / 2
+            levels, half = as_levels(sensor, values), (self.step or 0) / 2
             lower, upper = levels - half, levels + half
             if ends := self._span or (may_saturate(self) and self._seen):
                 open_below, open_above = sensor._saturates or (True, True)
@@ -222,8 +221,7 @@ class Quantizer:
     def _nearest_level(self, values: Array) -> Array:
         if self._levels is not None:
             levels = np.array(self._levels)
-            nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values)]
-            return np.where(np.isnan(values), np.nan, nearest)
+            return np.where(np.isnan(values), np.nan, levels[_nearest_of(levels, values)])
         if self.step is None or self.offset is None:
             return values.copy()
         index = np.ceil((values - self.offset) / self.step - 0.5)
@@ -248,6 +246,10 @@ class Quantizer:
                 allowed = 0.3 * spacing if own and abs(own[0] / self.step - 1) < 1e-3 else allowed
             strays &= error > allowed
         return strays
+
+
+def _nearest_of(levels: Array, values: Array) -> Array:
+    return np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
 
 
 # What the rest of the package needs of a sensor, kept out of its public members.

@@ -174,10 +174,20 @@ class Records:
         rows = slice(output, output + 1)
         return replace(self, lower=self.lower[rows], upper=self.upper[rows])
 
+    def blocks(self, length: int) -> Array:
+        """Where the pieces begin when each chunk is cut every `length` samples."""
+        counts = -(-self.lengths // length)
+        return np.repeat(self.starts[:-1], counts) + length * self.rows(0 * counts, counts)
+
+    @staticmethod
+    def rows(begins: Array, lengths: Array) -> Array:
+        """The numbers of the samples in some stretches."""
+        return np.arange(lengths.sum()) + np.repeat(begins + lengths - np.cumsum(lengths), lengths)
+
     def windows(self, begins: Array, lengths: Array) -> Records:
         """Some stretches of the samples, each as a chunk."""
         starts = np.append(0, np.cumsum(lengths)).astype(np.int64)
-        rows = np.arange(starts[-1]) + np.repeat(begins - starts[:-1], lengths)
+        rows = self.rows(begins, lengths)
         lower, upper = self.lower.take(rows, 1), self.upper.take(rows, 1)
         return replace(self, inputs=self.inputs[rows], lower=lower, upper=upper, starts=starts)
 
@@ -211,7 +221,7 @@ class Records:
         if self.n_samples <= size and self.n_chunks <= max_windows:
             return self
         length = max_length or max(size // min(max(self.n_chunks, 2), 4), 1)
-        begins = np.flatnonzero(self.times % length == 0)
+        begins = self.blocks(length)
         lengths = np.diff(begins, append=self.n_samples)
         values = self.typical_outputs()
         count, total, squares = (
@@ -226,7 +236,7 @@ class Records:
 
     def decimated(self, factor: int) -> Records:
         """One sample in `factor`, with the mean input until the next and the first reading."""
-        begins = np.flatnonzero(self.times % factor == 0)
+        begins = self.blocks(factor)
         counts = np.diff(begins, append=self.n_samples)
         inputs = np.add.reduceat(self.inputs, begins) / counts[:, None]
         numbers = np.where(self.seen, np.arange(self.n_samples), self.n_samples)

@@ -10,7 +10,7 @@ import numpy as np
 from ..._support import Array
 from ...poles import PoleRegion
 from ..records import Records
-from .fit import Fit
+from .fit import Fit, outputs
 from .levenberg_marquardt import minimise
 from .likelihood import converge, likelihood_objective
 from .losses import Barrier, Hinge, Likelihood, Loss, bound_met, trimmed
@@ -18,6 +18,9 @@ from .objective import Objective
 
 _BARRIER_WEIGHT = 0.15  # values from 0.02 to 3 give about the same errors
 _WIDE_MARGIN = 0.7  # of the noise: a hinge is then nearly as smooth as a likelihood
+_HARD_SAMPLES, _ROUNDS = 40_000, 4  # of long data: how much is worked on at a time, and how often
+_FEW_CHUNKS = 100  # with more, the readings that fix their states do not fit in those samples
+_LEAD_IN, _BLOCKS = 6.0, (64, 500)  # time constants, and the range of samples that they may be
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,10 @@ class Tolerance:
         """By how many units `fit` needs a wider bound; negative if it has room to spare."""
         needed = bound_met(data.distance(fit.output), self.n_trimmed)
         return float(((needed - self.epsilon) / self.unit).max())
+
+    def excesses(self, data: Records, output: Array) -> Array:
+        """The same for each sample, with none set aside."""
+        return ((data.distance(output) - self.epsilon) / self.unit).max(axis=0)
 
     def least_margin(self, data: Records) -> float:
         """What must be left to spare, so that the states can be found again from the readings."""
@@ -65,10 +72,36 @@ class Tolerance:
 def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> Fit:
     """From a minimum of `tolerance.objective`, go on until consistent or that is out of reach.
 
+    Of long data only a few readings are near the bound, so the work is done on their stretches.
+    """
+    data, trial = objective.data, fit
+    if not data.is_long or data.n_chunks > _FEW_CHUNKS or tolerance.n_trimmed.any():
+        return _tighten(objective, fit, tolerance, _WIDE_MARGIN)
+    excess = np.full(data.n_samples, -np.inf)
+    for _ in range(_ROUNDS):
+        np.maximum(excess, tolerance.excesses(data, trial.output), out=excess)
+        begins, lengths, rest = hardest_stretches(data, excess, fit)
+        part, margin = data.windows(begins, lengths), min(excess.max() - rest, _WIDE_MARGIN)
+        on_part = replace(objective, data=part, loss=tolerance.hinge(margin))
+        target = trial.output.take(data.rows(begins, lengths), 1)
+        found = on_part.start(trial.dynamics, target, trial)
+        found = minimise(on_part, found, tolerance=0.02, done=partial(tolerance.met, part))
+        found = _tighten(on_part, found, tolerance, margin)
+        if not tolerance.met(part, found):
+            return fit
+        trial = _on_whole(found, begins, trial, data)
+        if tolerance.met(data, trial):
+            return trial
+    return _tighten(objective, fit, tolerance, _WIDE_MARGIN)
+
+
+def _tighten(objective: Objective, fit: Fit, tolerance: Tolerance, margin: float) -> Fit:
+    """From a minimum of the hinge with `margin`, through ever thinner ones.
+
     At a minimum with violations v, no nearby model keeps a margin above
     ``margin - sum(v^2) / sum(v)``. That bound gives the next margin, or says to give up.
     """
-    data, margin = objective.data, _WIDE_MARGIN
+    data = objective.data
     thinnest = 2 * tolerance.least_margin(data)
     while margin > thinnest and not tolerance.met(data, fit):
         violations = np.abs(objective.terms(fit).gradient) * tolerance.unit * margin**2
@@ -80,6 +113,32 @@ def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> F
         done = partial(tolerance.met, data)
         fit = minimise(objective, fit, max_steps=20, tolerance=0.02, done=done)
     return fit
+
+
+def hardest_stretches(data: Records, excess: Array, fit: Fit) -> tuple[Array, Array, float]:
+    """The beginnings and lengths of windows around the largest `excess`, and the largest outside.
+
+    A window starts early enough for its own free state to have died away.
+    """
+    time_constant = 1 / (1 - np.abs(fit.modes).max(initial=0))
+    block = int(np.clip(_LEAD_IN * time_constant, *_BLOCKS))
+    begins = data.blocks(block)
+    worst = np.maximum.reduceat(excess, begins)
+    hardest, rest = np.split(np.argsort(-worst, kind="stable"), [_HARD_SAMPLES // (2 * block)])
+    chosen, joined = np.zeros(len(begins), dtype=bool), ~np.isin(begins, data.starts)
+    chosen[hardest] = chosen[hardest[joined[hardest]] - 1] = True
+    first = np.flatnonzero(~(joined & np.roll(chosen, 1))[chosen])
+    lengths = np.add.reduceat(np.diff(begins, append=data.n_samples)[chosen], first)
+    return begins[chosen][first], lengths, float(worst[rest].max(initial=-np.inf))
+
+
+def _on_whole(found: Fit, begins: Array, previous: Fit, data: Records) -> Fit:
+    """A fit to windows that start at `begins`, on all `data`. Other chunks keep their states."""
+    states = previous.states @ found.dynamics.overlap(previous.dynamics).T
+    heads = np.isin(begins, data.starts)
+    states[np.searchsorted(data.starts, begins[heads], "right") - 1] = found.states[heads]
+    output = outputs(found.dynamics, found.gains, found.static, states, data)
+    return replace(found, states=states, output=output, evaluation=None)
 
 
 def centre(data: Records, region: PoleRegion, fit: Fit, tolerance: Tolerance) -> Fit:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg.lapack import dsyev
@@ -36,8 +35,7 @@ def minimise(
     size of its chance variation), when `done`, or when at its pace it would not get below `goal`.
     """
     terms = objective.terms(fit)
-    prior = objective.prior(fit.dynamics, fit.coefficients, fit.states)
-    fit = replace(fit, loss=objective.loss, cost=terms.total + prior)
+    fit = objective.scored(fit.dynamics, fit.gains, fit.static, fit.states, fit.output, terms)
     n_noise = sum(len(x.variance_gradient) for x in terms.passes)
     held = fit.dynamics.n_stable * (objective.region is None)
     step_damping, last_gain = 1.0, np.inf

@@ -53,9 +53,9 @@ class Objective:
     state_ridge: float | None = None
     rim_weight: float = 0.0
 
-    def prior(self, dynamics: Dynamics, coefficients: Array, states: Array) -> float:
+    def prior(self, dynamics: Dynamics, gains: Array, static: Array, states: Array) -> float:
         energy = _energy(states)
-        total = _tempered(_GAIN_RIDGE * _energy(coefficients), 1)
+        total = _tempered(_GAIN_RIDGE * (_energy(gains) + _energy(static)), 1)
         if self.state_ridge is None:
             total += _tempered(_STATE_RIDGE * energy, self.data.n_chunks)
         else:
@@ -102,10 +102,23 @@ class Objective:
         static = coefficients[n_gains:].reshape(data.n_outputs, data.static.shape[1])
         output = outputs(dynamics, gains, static, states, data)
         terms = loss(output, data)
-        cost = terms.total + self.prior(dynamics, coefficients, states)
+        return self.scored(dynamics, gains, static, states, output, terms, loss), terms
+
+    def scored(
+        self,
+        dynamics: Dynamics,
+        gains: Array,
+        static: Array,
+        states: Array,
+        output: Array,
+        terms: Terms,
+        loss: Loss | None = None,
+    ) -> Fit:
+        """The fit whose `output` has these `terms`, of `loss` if that has moved."""
+        loss, cost = loss or self.loss, terms.total + self.prior(dynamics, gains, static, states)
+        kept = (loss, self.data, terms) if output.size <= _KEPT else None
         cost = cost if cost == cost else math.inf
-        kept = (loss, data, terms) if output.size <= _KEPT else None
-        return Fit(dynamics, gains, static, states, output, loss, cost, kept), terms
+        return Fit(dynamics, gains, static, states, output, loss, cost, kept)
 
     def start(self, dynamics: Dynamics, target: Array, guide: Fit | None = None) -> Fit:
         """A first fit: least squares on `target`, whitened as the loss would."""

@@ -18,6 +18,7 @@ MAX_LAGS = 8  # of a disturbance
 _SLAB = 256  # samples held at a time, so that they stay in cache
 # Denormal numbers are many times slower. Regressors get a guard added, and states are cut off.
 _GUARD, _SMALLEST = 1e-100, 1e-200
+_FADED = 1e-20  # of its start, where a free response no longer counts
 
 
 @subroutine
@@ -157,24 +158,27 @@ def accumulate_products(
     raw = np.empty((n_filtered + 1, MAX_LAGS + _SLAB + 1))
     white = np.empty((n_filtered + 1, MAX_LAGS + _SLAB)) if lags else raw
     factors, roots = np.empty((MAX_LAGS, _SLAB)), np.empty((1, _SLAB))
-    lower, product = np.empty((order, order)), np.empty((width, width))
+    lower, negligible = np.empty((order, order)), 0.0
     for k in range(order):
+        negligible += _FADED * abs(row[k])
         for i in range(order):
             lower[k, i] = matrix[i, k]
-    slab = product[:0]
+    slab = product = roots[:0]
     for chunk in range(len(starts) - 1):
+        faded = 0  # the free responses that are left out: none, or all once they have died away
         for begin in range(starts[chunk], starts[chunk + 1], _SLAB):
             length, going_on = min(_SLAB, starts[chunk + 1] - begin), begin > starts[chunk]
             begin = max(begin, 0)  # so that the compiler knows, and uses vector instructions
-            if slab.shape != (width, length):
-                slab = np.empty((width, length))
-            for c in range(n_filtered + 1):
+            if slab.shape != (width - faded, length):
+                slab = np.empty((width - faded, length))
+                product = np.empty((width - faded, width - faded))
+            for c in range(faded, n_filtered + 1):
                 for i in range(MAX_LAGS - lags - (lags == 1), MAX_LAGS):
                     raw[c, i] = raw[c, _SLAB + i] if going_on else 0.0
                     white[c, i] = white[c, _SLAB + i] if going_on else 0.0
                 start = row[c] if c < order else 0.0
                 raw[c, MAX_LAGS] = raw[c, MAX_LAGS + _SLAB] if going_on else start
-            for s in range(n_signals):
+            for s in range(min(faded, 1), n_signals):
                 column = s - 1 - len(probe)
                 for t in range(length):
                     if column < 0:
@@ -196,22 +200,26 @@ def accumulate_products(
             for t in range(length):
                 raw[n_filtered, MAX_LAGS + t] = output[begin + t]
                 roots[0, t] = math.sqrt(weights[begin + t])
-            for c in range(n_filtered + 1):
+            for c in range(faded, n_filtered + 1):
                 if lags:
                     _whiten(autoregression, factors, raw, white, c, length)
-                place = c if c < n_filtered else width - 1
+                place = (c if c < n_filtered else width - 1) - faded
                 for t in range(length):
                     slab[place, t] = roots[0, t] * white[c, MAX_LAGS + t]
             for t in range(length):
-                slab[width - 1, t] += roots[0, t] * shift[begin + t]
+                slab[width - 1 - faded, t] += roots[0, t] * shift[begin + t]
             for c in range(len(unfiltered)):
                 for t in range(length):
-                    slab[n_filtered + c, t] = roots[0, t] * unfiltered[c, begin + t]
+                    slab[n_filtered + c - faded, t] = roots[0, t] * unfiltered[c, begin + t]
             np.dot(slab, slab.T, product)
-            for i in range(width):
+            left = 0.0
+            for i in range(faded, width):
                 sums = by_chunk[chunk, i] if i < order else gram[places[i]]
-                for c in range(width):
-                    sums[places[c]] += product[i, c]
+                for c in range(faded, width):
+                    sums[places[c]] += product[i - faded, c - faded]
+                if i < order:
+                    left += abs(raw[i, MAX_LAGS + length]) + abs(white[i, MAX_LAGS + length - 1])
+            faded = order * (left <= negligible)
 
 
 @kernel

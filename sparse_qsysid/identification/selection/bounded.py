@@ -11,6 +11,7 @@ from ..._support import Array
 from ..admm.grid import refit_on_grid, select_poles, select_poles_near
 from ..admm.iteration import GridRun
 from ..admm.projection import InfeasibleGridError
+from ..estimation.consistency import Tolerance, hardest_stretches
 from ..estimation.fit import Fit
 from ..estimation.likelihood import SMALLEST_NOISE, measure_noise
 from ..estimation.losses import bound_met, worst
@@ -19,10 +20,11 @@ from ..settings import Settings
 from .grid_challenge import grid_proposal
 from .least_order import LeastOrder
 from .likely_order import MostLikely
-from .order_path import OrderPath, carried_over
+from .order_path import OrderPath
 
 _SEARCH_SAMPLES = 4_000, 40_000
-_WINDOW = 500  # samples; long enough that its own free state absorbs little
+_HARD_ROUNDS = 3
+_QUICK = 0.9  # a pole within this radius dies away in the shortest window
 _MORE_NOISE = 1.05  # on all the data than on their sample, which shows that a mode was missed
 
 
@@ -39,35 +41,40 @@ def least_order(data: Records, settings: Settings) -> tuple[Fit, GridRun]:
     path.descend(dynamics)
     for stage in later:
         settings.progress.stage(1.0 if stage is data else 0.4)
-        previous = _on_hardest_part(stage, path, settings) if stage.is_long else path
-        settings.progress.note(
-            f"checking order {previous.choice().order} on {stage.n_readings} readings"
-        )
-        path = _order_path(stage, settings, whole=stage is data, patience=2)
-        path.begin(previous.choice())
+        previous, path = path, _continued(stage, path, settings, whole=stage is data)
+        for _ in range(_HARD_ROUNDS * stage.is_long):
+            if harder := _on_hardest_part(path, previous):
+                path = _continued(stage, harder, settings, whole=stage is data)
+            path.settle()
+            if not harder:
+                break
         if not path.exhausted() and (not stage.is_long or _shows_more(path, previous)):
             path.climb()
     return path.finish(), run
 
 
-def _on_hardest_part(data: Records, path: OrderPath, settings: Settings) -> OrderPath:
-    """Go on with the stretches that the model misses most, where a failure is found cheaply."""
+def _continued(data: Records, path: OrderPath, settings: Settings, *, whole: bool) -> OrderPath:
+    """A path on other `data` that begins at the choice of `path`."""
+    settings.progress.note(f"checking order {path.choice().order} on {data.n_readings} readings")
+    new = _order_path(data, settings, whole=whole, patience=2)
+    new.begin(path.choice())
+    return new
+
+
+def _on_hardest_part(path: OrderPath, previous: OrderPath) -> OrderPath | None:
+    """Where only a sample agrees, climb cheaply on the stretches that the model misses most."""
+    data, fit, settings = path.data, path.choice(), path.settings
     assert settings.epsilon is not None
-    fit = path.choice()
-    if data.has_one_threshold or path.n_trimmed.any() or not path.agrees():
-        return path
-    output = carried_over(replace(path.objective(fit.order), data=data), fit).output
-    excess = np.maximum(data.distance(output) - settings.epsilon, 0).max(axis=0)
-    begins = np.flatnonzero(data.times % _WINDOW == 0)
-    lengths = np.diff(begins, append=data.n_samples)
-    hardest = np.argsort(-np.maximum.reduceat(excess, begins), kind="stable")
-    hardest = hardest[np.cumsum(lengths[hardest]) <= _SEARCH_SAMPLES[-1]]
-    harder = _order_path(
-        data.windows(begins[hardest], lengths[hardest]), settings, whole=False, patience=2
-    )
-    harder.begin(fit)
+    if path.agrees() or not previous.agrees() or path.n_trimmed.any():
+        return None
+    excess = Tolerance.of(data, settings.epsilon, path.n_trimmed).excesses(data, fit.output)
+    part = data.windows(*hardest_stretches(data, excess, fit)[:2])
+    # A much slower pole would only let each window's free state act as an offset.
+    radius = np.abs(fit.modes).max(initial=max(_QUICK, settings.region.min_radius)) ** 0.5
+    region = replace(settings.region, max_radius=min(radius, settings.region.max_radius))
+    harder = _continued(part, path, replace(settings, region=region), whole=False)
     harder.climb()
-    return harder if harder.agrees() else path
+    return harder if harder.agrees() else None
 
 
 def on_grid(data: Records, settings: Settings) -> tuple[Fit, GridRun] | None:

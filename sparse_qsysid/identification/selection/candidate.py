@@ -70,7 +70,7 @@ class Candidate:
     def nats(self) -> float:
         """Minus the log likelihood. Skipping never pays: those readings cost at least the mean."""
         fit, source = self.fit, self.source
-        own = fit.cost - self.objective.prior(fit.dynamics, fit.coefficients, fit.states)
+        own = fit.cost - self.objective.prior(fit.dynamics, fit.gains, fit.static, fit.states)
         skipped = own * (source.n_readings / self.data.n_readings - 1)
         if self.skip and self.inputless is not None:
             head = source.windows(source.starts[:-1], np.minimum(source.lengths, self.skip))

@@ -81,13 +81,14 @@ class OrderPath(ABC):
             )
         else:
             fit = carried_over(objective, known)
-        # On long data a step is dear, and a model from their hardest part is nearly there.
-        if data.is_long and known:
-            fit = minimise(objective, fit, max_steps=1)
-            if self.consider(fit):
-                return
-            del self.fits[fit.order]
-        self.consider(minimise(objective, fit))
+        # On long data a step is dear, and a model from a part of them is nearly there.
+        self.consider(minimise(objective, fit, max_steps=1 if data.is_long and known else 30))
+
+    def settle(self) -> None:
+        """Finish what `begin` cut short, unless that was enough."""
+        if not self.agrees():
+            order, fit = self.fits.popitem()
+            self.consider(minimise(self.objective(order), fit))
 
     def climb(self) -> None:
         """Add one real pole or one pair at a time."""
