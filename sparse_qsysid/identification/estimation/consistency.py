@@ -17,8 +17,9 @@ from .losses import Barrier, Hinge, Likelihood, Loss, bound_met, trimmed
 from .objective import Objective
 
 _BARRIER_WEIGHT = 0.15  # values from 0.02 to 3 give about the same errors
+_THIN_MARGIN = 1e-3
 _WIDE_MARGIN = 0.7  # of the noise: a hinge is then nearly as smooth as a likelihood
-_HARD_SAMPLES, _ROUNDS = 40_000, 4  # of long data: how much is worked on at a time, and how often
+_HARD_SAMPLES, _ROUNDS = 40_000, 6  # of long data: how much is worked on at a time, and how often
 _FEW_CHUNKS = 100  # with more, the readings that fix their states do not fit in those samples
 _LEAD_IN, _BLOCKS = 6.0, (64, 500)  # time constants, and the range of samples that they may be
 
@@ -42,10 +43,6 @@ class Tolerance:
         """By how many units `fit` needs a wider bound; negative if it has room to spare."""
         needed = bound_met(data.distance(fit.output), self.n_trimmed)
         return float(((needed - self.epsilon) / self.unit).max())
-
-    def excesses(self, data: Records, output: Array) -> Array:
-        """The same for each sample, with none set aside."""
-        return ((data.distance(output) - self.epsilon) / self.unit).max(axis=0)
 
     def least_margin(self, data: Records) -> float:
         """What must be left to spare, so that the states can be found again from the readings."""
@@ -74,14 +71,20 @@ def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> F
 
     Of long data only a few readings are near the bound, so the work is done on their stretches.
     """
+    data = objective.data
+    if data.is_long and data.n_chunks <= _FEW_CHUNKS and not tolerance.n_trimmed.any():
+        found = _by_stretches(objective, fit, tolerance)
+        if found is not None:
+            return found
+    return _tighten(objective, fit, tolerance, _WIDE_MARGIN)
+
+
+def _by_stretches(objective: Objective, fit: Fit, tolerance: Tolerance) -> Fit | None:
+    """Meet the hardest readings, and check all, in turns. None if that decides nothing."""
     data, trial = objective.data, fit
-    if not data.is_long or data.n_chunks > _FEW_CHUNKS or tolerance.n_trimmed.any():
-        return _tighten(objective, fit, tolerance, _WIDE_MARGIN)
-    excess = np.full(data.n_samples, -np.inf)
     for _ in range(_ROUNDS):
-        np.maximum(excess, tolerance.excesses(data, trial.output), out=excess)
-        begins, lengths, rest = hardest_stretches(data, excess, fit)
-        part, margin = data.windows(begins, lengths), min(excess.max() - rest, _WIDE_MARGIN)
+        begins, lengths, spread = hardest_stretches(data, trial, tolerance)
+        part, margin = data.windows(begins, lengths), min(spread, _WIDE_MARGIN)
         on_part = replace(objective, data=part, loss=tolerance.hinge(margin))
         target = trial.output.take(data.rows(begins, lengths), 1)
         found = on_part.start(trial.dynamics, target, trial)
@@ -92,7 +95,7 @@ def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> F
         trial = _on_whole(found, begins, trial, data)
         if tolerance.met(data, trial):
             return trial
-    return _tighten(objective, fit, tolerance, _WIDE_MARGIN)
+    return None
 
 
 def _tighten(objective: Objective, fit: Fit, tolerance: Tolerance, margin: float) -> Fit:
@@ -115,21 +118,23 @@ def _tighten(objective: Objective, fit: Fit, tolerance: Tolerance, margin: float
     return fit
 
 
-def hardest_stretches(data: Records, excess: Array, fit: Fit) -> tuple[Array, Array, float]:
-    """The beginnings and lengths of windows around the largest `excess`, and the largest outside.
+def hardest_stretches(data: Records, fit: Fit, tolerance: Tolerance) -> tuple[Array, Array, float]:
+    """The beginnings and lengths of windows around the readings that `fit` misses most.
 
-    A window starts early enough for its own free state to have died away.
+    A window starts early enough for its own free state to have died away. Last comes the range of
+    the misses, in units of the noise, which is a fitting margin to begin with.
     """
     time_constant = 1 / (1 - np.abs(fit.modes).max(initial=0))
     block = int(np.clip(_LEAD_IN * time_constant, *_BLOCKS))
     begins = data.blocks(block)
-    worst = np.maximum.reduceat(excess, begins)
-    hardest, rest = np.split(np.argsort(-worst, kind="stable"), [_HARD_SAMPLES // (2 * block)])
+    distances = np.maximum.reduceat(data.distance(fit.output), begins, axis=1)
+    excess = ((distances - tolerance.epsilon) / tolerance.unit).max(axis=0)
+    hardest = np.argsort(-excess, kind="stable")[: _HARD_SAMPLES // (2 * block)]
     chosen, joined = np.zeros(len(begins), dtype=bool), ~np.isin(begins, data.starts)
     chosen[hardest] = chosen[hardest[joined[hardest]] - 1] = True
     first = np.flatnonzero(~(joined & np.roll(chosen, 1))[chosen])
     lengths = np.add.reduceat(np.diff(begins, append=data.n_samples)[chosen], first)
-    return begins[chosen][first], lengths, float(worst[rest].max(initial=-np.inf))
+    return begins[chosen][first], lengths, max(float(np.ptp(excess[hardest])), _THIN_MARGIN)
 
 
 def _on_whole(found: Fit, begins: Array, previous: Fit, data: Records) -> Fit:

@@ -67,8 +67,8 @@ def _on_hardest_part(path: OrderPath, previous: OrderPath) -> OrderPath | None:
     assert settings.epsilon is not None
     if path.agrees() or not previous.agrees() or path.n_trimmed.any():
         return None
-    excess = Tolerance.of(data, settings.epsilon, path.n_trimmed).excesses(data, fit.output)
-    part = data.windows(*hardest_stretches(data, excess, fit)[:2])
+    tolerance = Tolerance.of(data, settings.epsilon, path.n_trimmed)
+    part = data.windows(*hardest_stretches(data, fit, tolerance)[:2])
     # A much slower pole would only let each window's free state act as an offset.
     radius = np.abs(fit.modes).max(initial=max(_QUICK, settings.region.min_radius)) ** 0.5
     region = replace(settings.region, max_radius=min(radius, settings.region.max_radius))
