@@ -10,18 +10,18 @@ import numpy as np
 from ..._support import Array
 from ...poles import PoleRegion
 from ..records import Records
-from .fit import Fit, outputs
+from .fit import Fit
 from .levenberg_marquardt import minimise
 from .likelihood import converge, likelihood_objective
 from .losses import Barrier, Hinge, Likelihood, Loss, bound_met, trimmed
 from .objective import Objective
+from .stretches import HardStretches
 
 _BARRIER_WEIGHT = 0.15  # values from 0.02 to 3 give about the same errors
 _THIN_MARGIN = 1e-3
 _WIDE_MARGIN = 0.7  # of the noise: a hinge is then nearly as smooth as a likelihood
-_HARD_SAMPLES, _ROUNDS = 40_000, 6  # of long data: how much is worked on at a time, and how often
-_FEW_CHUNKS = 100  # with more, the readings that fix their states do not fit in those samples
-_LEAD_IN, _BLOCKS = 6.0, (64, 500)  # time constants, and the range of samples that they may be
+_ROUNDS = 6  # of work on the hardest stretches
+_FEW_CHUNKS = 100  # with more, the readings that fix their states do not fit in those stretches
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,19 +82,23 @@ def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> F
 def _by_stretches(objective: Objective, fit: Fit, tolerance: Tolerance) -> Fit | None:
     """Meet the hardest readings, and check all, in turns. None if that decides nothing."""
     data, trial = objective.data, fit
+    hard = HardStretches(data, fit, tolerance.epsilon, tolerance.unit)
     for _ in range(_ROUNDS):
-        begins, lengths, spread = hardest_stretches(data, trial, tolerance)
-        part, margin = data.windows(begins, lengths), min(spread, _WIDE_MARGIN)
-        on_part = replace(objective, data=part, loss=tolerance.hinge(margin))
-        target = trial.output.take(data.rows(begins, lengths), 1)
-        found = on_part.start(trial.dynamics, target, trial)
-        found = minimise(on_part, found, tolerance=0.02, done=partial(tolerance.met, part))
-        found = _tighten(on_part, found, tolerance, margin)
-        if not tolerance.met(part, found):
+        margin = min(max(hard.spread, _THIN_MARGIN), _WIDE_MARGIN)
+        on_part = replace(objective, data=hard.part, loss=tolerance.hinge(margin), state_ridge=None)
+        found, met = (
+            on_part.start(trial.dynamics, hard.output, trial),
+            partial(tolerance.met, hard.part),
+        )
+        found = _tighten(
+            on_part, minimise(on_part, found, tolerance=0.02, done=met), tolerance, margin
+        )
+        if not met(found):
             return fit
-        trial = _on_whole(found, begins, trial, data)
+        trial = hard.on_whole(found, trial)
         if tolerance.met(data, trial):
             return trial
+        hard.add(trial)
     return None
 
 
@@ -116,34 +120,6 @@ def _tighten(objective: Objective, fit: Fit, tolerance: Tolerance, margin: float
         done = partial(tolerance.met, data)
         fit = minimise(objective, fit, max_steps=20, tolerance=0.02, done=done)
     return fit
-
-
-def hardest_stretches(data: Records, fit: Fit, tolerance: Tolerance) -> tuple[Array, Array, float]:
-    """The beginnings and lengths of windows around the readings that `fit` misses most.
-
-    A window starts early enough for its own free state to have died away. Last comes the range of
-    the misses, in units of the noise, which is a fitting margin to begin with.
-    """
-    time_constant = 1 / (1 - np.abs(fit.modes).max(initial=0))
-    block = int(np.clip(_LEAD_IN * time_constant, *_BLOCKS))
-    begins = data.blocks(block)
-    distances = np.maximum.reduceat(data.distance(fit.output), begins, axis=1)
-    excess = ((distances - tolerance.epsilon) / tolerance.unit).max(axis=0)
-    hardest = np.argsort(-excess, kind="stable")[: _HARD_SAMPLES // (2 * block)]
-    chosen, joined = np.zeros(len(begins), dtype=bool), ~np.isin(begins, data.starts)
-    chosen[hardest] = chosen[hardest[joined[hardest]] - 1] = True
-    first = np.flatnonzero(~(joined & np.roll(chosen, 1))[chosen])
-    lengths = np.add.reduceat(np.diff(begins, append=data.n_samples)[chosen], first)
-    return begins[chosen][first], lengths, max(float(np.ptp(excess[hardest])), _THIN_MARGIN)
-
-
-def _on_whole(found: Fit, begins: Array, previous: Fit, data: Records) -> Fit:
-    """A fit to windows that start at `begins`, on all `data`. Other chunks keep their states."""
-    states = previous.states @ found.dynamics.overlap(previous.dynamics).T
-    heads = np.isin(begins, data.starts)
-    states[np.searchsorted(data.starts, begins[heads], "right") - 1] = found.states[heads]
-    output = outputs(found.dynamics, found.gains, found.static, states, data)
-    return replace(found, states=states, output=output, evaluation=None)
 
 
 def centre(data: Records, region: PoleRegion, fit: Fit, tolerance: Tolerance) -> Fit:

@@ -11,10 +11,11 @@ from ..._support import Array
 from ..admm.grid import refit_on_grid, select_poles, select_poles_near
 from ..admm.iteration import GridRun
 from ..admm.projection import InfeasibleGridError
-from ..estimation.consistency import Tolerance, hardest_stretches
+from ..estimation.consistency import Tolerance
 from ..estimation.fit import Fit
 from ..estimation.likelihood import SMALLEST_NOISE, measure_noise
 from ..estimation.losses import bound_met, worst
+from ..estimation.stretches import HardStretches
 from ..records import Records
 from ..settings import Settings
 from .grid_challenge import grid_proposal
@@ -68,7 +69,7 @@ def _on_hardest_part(path: OrderPath, previous: OrderPath) -> OrderPath | None:
     if path.agrees() or not previous.agrees() or path.n_trimmed.any():
         return None
     tolerance = Tolerance.of(data, settings.epsilon, path.n_trimmed)
-    part = data.windows(*hardest_stretches(data, fit, tolerance)[:2])
+    part = HardStretches(data, fit, tolerance.epsilon, tolerance.unit).part
     # A much slower pole would only let each window's free state act as an offset.
     radius = np.abs(fit.modes).max(initial=max(_QUICK, settings.region.min_radius)) ** 0.5
     region = replace(settings.region, max_radius=min(radius, settings.region.max_radius))

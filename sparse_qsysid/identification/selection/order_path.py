@@ -160,7 +160,7 @@ def _follows(leader: Fit, fit: Fit) -> bool:
     if fit.cost <= leader.cost:
         return False
     overlap = fit.dynamics.overlap(leader.dynamics)
-    return fit.order - np.vdot(overlap, overlap) < _SAME_VALLEY
+    return fit.order - float(np.vdot(overlap, overlap)) < _SAME_VALLEY
 
 
 def carried_over(objective: Objective, known: Fit) -> Fit:

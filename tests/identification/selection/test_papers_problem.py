@@ -219,6 +219,16 @@ def test_a_long_record_is_verified_on_every_reading():
         assert data.error(data.fit()) < 0.01
 
 
+def test_a_mode_too_weak_for_any_sample_of_a_long_record_is_found():
+    weak = [1, 0.6]
+    numerator = np.convolve(RESONANT[0], weak) + 0.01 * np.convolve([0, 1], RESONANT[1])
+    data = plant(numerator, np.convolve(RESONANT[1], weak), lengths=(200_000, 200_000), lead=50)
+    estimator = data.fit()
+    assert (estimator.order_, estimator.consistent_) == (3, True)
+    assert estimator.poles_.real.min() == pytest.approx(-0.6, abs=0.1)
+    assert noise_needed(estimator, data.inputs, data.readings, data.levels).max() <= data.epsilon
+
+
 def test_the_same_seed_gives_the_same_model(data):
     def run(seed):
         estimator = QuantizedSparseSysID(data.quantizer, epsilon=0.25, random_state=seed)
