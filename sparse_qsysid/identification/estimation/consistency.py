@@ -72,7 +72,8 @@ def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> F
     Of long data only a few readings are near the bound, so the work is done on their stretches.
     """
     data = objective.data
-    if data.is_long and data.n_chunks <= _FEW_CHUNKS and not tolerance.n_trimmed.any():
+    forgetful = data.n_chunks <= _FEW_CHUNKS and not data.integrator  # of its initial states
+    if data.is_long and forgetful and not tolerance.n_trimmed.any():
         found = _by_stretches(objective, fit, tolerance)
         if found is not None:
             return found

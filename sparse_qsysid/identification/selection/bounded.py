@@ -51,6 +51,8 @@ def least_order(data: Records, settings: Settings) -> tuple[Fit, GridRun]:
                 break
         if not path.exhausted() and (not stage.is_long or _shows_more(path, previous)):
             path.climb()
+        if previous.agrees() and not path.agrees():
+            path.prune()  # a mode may have served only to make the sample agree
     return path.finish(), run
 
 

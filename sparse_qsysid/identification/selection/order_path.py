@@ -114,6 +114,10 @@ class OrderPath(ABC):
         for order in range(max(chosen.order - 1, 1), min(top, self._top) + 1):
             self._try_starts(order, [cuts.at(order)], rich)
         self.climb()
+        self.prune()
+
+    def prune(self) -> None:
+        """Try the winner with a mode less, for as long as that wins."""
         while self._prune(self.choice()):
             pass
 

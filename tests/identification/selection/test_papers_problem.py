@@ -229,6 +229,13 @@ def test_a_mode_too_weak_for_any_sample_of_a_long_record_is_found():
     assert noise_needed(estimator, data.inputs, data.readings, data.levels).max() <= data.epsilon
 
 
+@pytest.mark.parametrize(("seed", "epsilon"), [(0, 0.09), (3, 0.095)])
+def test_modes_that_only_made_a_sample_agree_are_dropped(seed, epsilon):
+    data = plant(*RESONANT, lengths=(50_000, 50_000), seed=seed)
+    with pytest.warns(InconsistentDataWarning):
+        assert data.fit(epsilon=epsilon).order_ == 2
+
+
 def test_the_same_seed_gives_the_same_model(data):
     def run(seed):
         estimator = QuantizedSparseSysID(data.quantizer, epsilon=0.25, random_state=seed)
