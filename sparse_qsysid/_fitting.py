@@ -144,10 +144,8 @@ def _model(
     )
     bounds = np.zeros(len(sensors)) if epsilon is None else epsilon.ravel()
     shares = (settings.outlier_fraction,) * len(sensors)
-    smoother, posterior = (
-        Smoother(system, prior, tuple(noises), tuple(bounds.tolist()), shares),
-        None,
-    )
+    smoother = Smoother(system, prior, tuple(noises), tuple(bounds.tolist()), shares)
+    posterior = None
     if solution.plausible:
         undetermined = np.zeros(system.direct.shape, dtype=bool)
         for doubt in doubts:

@@ -110,7 +110,7 @@ def predict(
         found = smoother(data, suspects, agree=True, steady=steady, with_variance=with_std)
         output, variance = found.output, found.variance
         alternatives = (
-            replace(other, outlier_fractions=tuple(x or 0.0 for x in other.outlier_fractions))(
+            replace(other, outlier_fractions=other.stated_fractions)(
                 data.without(found.wild), np.zeros_like(suspects), steady=steady
             ).output
             for other in others
@@ -145,3 +145,7 @@ def fit_percent(readings: Array, output: Array) -> float | None:
     return float(
         100 * (1 - np.linalg.norm(readings - output) / np.linalg.norm(readings - readings.mean()))
     )
+
+
+def as_percent(fit: float | None) -> str:
+    return "undefined for constant readings" if fit is None else f"{fit:.1f}%"

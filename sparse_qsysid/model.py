@@ -380,10 +380,8 @@ class LinearModel:
         check_number("coverage", coverage, "(0, 1)")
         draws = np.array([response(system) for system in self._draws])
         lower, upper = _description.interval(response(self._system), draws, coverage)
-        lower[:, self._posterior.undetermined], upper[:, self._posterior.undetermined] = (
-            least,
-            np.inf,
-        )
+        lower[:, self._posterior.undetermined] = least
+        upper[:, self._posterior.undetermined] = np.inf
         return self._by_channel(lower), self._by_channel(upper)
 
     def _by_channel(self, values: Array) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._prediction import Evidence, evidence_for, model_readings, plant_fit
+from ._prediction import Evidence, as_percent, evidence_for, model_readings, plant_fit
 from .estimator import final_step, list_values, read_inputs
 from .identification import order_proof
 from .identification.records import Records
@@ -67,9 +67,7 @@ class ValidationReport:
     def __str__(self) -> str:
         lines = []
         for output in self.outputs:
-            percent = output.fit_percent
-            fit = "undefined for constant readings" if percent is None else f"{percent:.1f}%"
-            lines += [f"{output.name}: fit of the plant alone {fit}"]
+            lines += [f"{output.name}: fit of the plant alone {as_percent(output.fit_percent)}"]
             lines += [f"  residuals against their past: {output.autocorrelation}"]
             lines += [f"  residuals against {x.name}: {x}" for x in output.input_correlations]
         lines += ["Feedback was found, so only past inputs count."] * self.feedback
@@ -97,9 +95,7 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
     found = smoother(data, evidence.suspects, agree=True)
     wild = found.wild
     if any(smoother.outlier_fractions):
-        wild = wild | (
-            data.distance(found.output) > np.array(smoother.epsilons)[:, None] * (1 + 1e-6)
-        )
+        wild = wild | smoother.beyond_bounds(data, found.output)
     names = Names.of(model.input_names, model.output_names, model.n_inputs, model.n_outputs)
     labels = [name if model.input_names else f"input {name}" for name in names.inputs]
     # The first outputs of a chunk came from inputs that were not logged.
@@ -161,11 +157,9 @@ def order_lower_bound(estimator: Any, X: Any, y: Any) -> int:
             "that. Fit with a number for epsilon, or with disturbance=0."
         )
     smoother, data = parts_of(model).smoother, evidence.records
-    found, epsilon = (
-        smoother(data, evidence.suspects, agree=True),
-        np.array(smoother.epsilons)[:, None],
-    )
-    n_trimmed = trimmed_counts([share or 0.0 for share in smoother.outlier_fractions], data)
+    found = smoother(data, evidence.suspects, agree=True)
+    epsilon = np.array(smoother.epsilons)[:, None]
+    n_trimmed = trimmed_counts(smoother.stated_fractions, data)
     data = data.without(found.wild)  # those that were found are known, and need no allowance
     if not data.counts.any():
         return 0

@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._prediction import fit_percent, suspects_among
+from .._scoring import WARMUP
 from .._support import check_number
 from ..chunks import Chunks
 from ..estimator import QuantizedSparseSysID
 from ..logs import Log
 from ..model import parts_of
 from .summary import as_table
-
-_WARMUP = 0.25  # of a chunk that is held out whole, as in `score`
 
 
 def start_of(log: Log, share: float) -> Log:
@@ -34,14 +33,12 @@ def start_of(log: Log, share: float) -> Log:
 def fit_on_the_rest(estimator: QuantizedSparseSysID, log: Log, start: Log) -> list[float | None]:
     """Of a forecast that knows the inputs, and the readings only as far as they were fitted."""
     known = [len(chunk) for chunk in start.inputs]
-    known += [int(_WARMUP * len(chunk)) for chunk in log.inputs[len(known) :]]
+    known += [int(WARMUP * len(chunk)) for chunk in log.inputs[len(known) :]]
     shown = [chunk.copy() for chunk in log.readings]
     for chunk, count in zip(shown, known, strict=True):
         chunk.iloc[count:] = np.nan
-    readings, forecast = (
-        as_table(log.readings),
-        as_table(estimator.predict(log.inputs, readings=shown)),
-    )
+    readings = as_table(log.readings)
+    forecast = as_table(estimator.predict(log.inputs, readings=shown))
     shares = parts_of(estimator.model_).smoother.outlier_fractions
     judged = np.isnan(as_table(shown)) & ~np.isnan(readings)
     judged &= ~suspects_among(Chunks.read(log.inputs), readings, shares)

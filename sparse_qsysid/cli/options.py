@@ -11,6 +11,7 @@ from ..estimator import QuantizedSparseSysID
 from ..logs import Log
 from ..poles import PoleRegion
 from ..quantizer import Quantizer, rejects
+from .summary import as_table
 
 _READING = (
     *("time", "date", "run", "sample_time", "max_gap", "time_unit", "dayfirst", "decimal"),
@@ -37,8 +38,9 @@ def build_estimator(arguments: Namespace, log: Log) -> QuantizedSparseSysID:
     region = PoleRegion(
         arguments.max_radius, real_only=arguments.real_poles, min_radius=arguments.min_radius
     )
-    readings = np.concatenate([np.reshape(x.to_numpy(), (len(x), -1)) for x in log.readings]).T
-    sensors = [_sensor(_flags_of(arguments, j), row) for j, row in enumerate(readings)]
+    sensors = [
+        _sensor(_flags_of(arguments, j), row) for j, row in enumerate(as_table(log.readings))
+    ]
     estimator = QuantizedSparseSysID(
         sensors if len(sensors) > 1 else sensors[0], pole_region=region
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._prediction import as_percent
 from .._support import Array, printable
 from ..estimator import QuantizedSparseSysID, list_values
 from ..logs import Log
@@ -31,10 +32,8 @@ def summarise(
 ) -> dict[str, Any]:
     """With several outputs, what each has for itself is a list; `fit_percent` is their mean."""
     model, sensors = estimator.model_, parts_of(estimator.model_).quantizers
-    percents, wild = (
-        [output.fit_percent for output in checks.outputs],
-        as_table(estimator.outliers_),
-    )
+    percents = [output.fit_percent for output in checks.outputs]
+    wild = as_table(estimator.outliers_)
 
     def each(values: Any) -> Any:
         return list(values) if model.n_outputs > 1 else values[0]
@@ -101,9 +100,9 @@ def describe(
     bounds = ", ".join(f"{bound:.4g}" for bound in np.atleast_1d(estimator.epsilon_))
     lines.append(f"noise bound: {bounds} ({'met' if estimator.consistent_ else 'NOT met'})")
     for j, (of, output) in enumerate(zip(names, checks.outputs, strict=True)):
-        lines.append(f"fit{of}: {_percent(output.fit_percent)}")
+        lines.append(f"fit{of}: {as_percent(output.fit_percent)}")
         if holdout:
-            lines.append(f"fit{of} on the part held out: {_percent(holdout[j])}")
+            lines.append(f"fit{of} on the part held out: {as_percent(holdout[j])}")
         if (wild := as_table(estimator.outliers_)[j]).any():
             lines.append(
                 f"outliers{of} set aside: {wild.sum()}: "
@@ -119,10 +118,6 @@ def describe(
             + (f"correlated with {', '.join(failed)}" if failed else "pass the tests")
         )
     return "\n".join(lines)
-
-
-def _percent(value: float | None) -> str:
-    return "undefined for constant readings" if value is None else f"{value:.1f}%"
 
 
 def _mean(values: list[float | None]) -> float | None:

@@ -83,11 +83,20 @@ class Smoother:
         result = Reconstruction(states, plant, output, ignored, variance if with_variance else None)
         return self._with_head(result, data, suspects) if system.lag else result
 
+    @property
+    def stated_fractions(self) -> tuple[float, ...]:
+        """`outlier_fractions`, with none allowed where they are to be found."""
+        return tuple(share or 0.0 for share in self.outlier_fractions)
+
+    def beyond_bounds(self, data: Records, output: Array) -> Array:
+        """Mask of the readings that are farther from `output` than epsilon, and rounding."""
+        rounding = 1e-9 * np.abs(output).max(axis=1, keepdims=True, initial=0)
+        return data.distance(output) > np.array(self.epsilons)[:, None] * (1 + 1e-6) + rounding
+
     def plant_alone(self) -> Smoother:
         """One that takes the disturbance for white noise, and so finds the best-fitting states."""
         noises = (Noise(np.sqrt(x.white**2 + x.variance)) for x in self.noises)
-        shares = (share or 0.0 for share in self.outlier_fractions)
-        return replace(self, noises=tuple(noises), outlier_fractions=tuple(shares))
+        return replace(self, noises=tuple(noises), outlier_fractions=self.stated_fractions)
 
     def _states(self, data: Records, means: Array, agree: bool) -> tuple[Array, Array]:
         """The most probable states, and for each a square root of its covariance.
@@ -101,10 +110,8 @@ class Smoother:
         centres = np.c_[means, np.zeros((len(means), levels.shape[1]))]
         if not data.n_readings or not spread.any():
             return centres, np.broadcast_to(spread, (len(means), *spread.shape))
-        units, sizes = (
-            np.array([[noise.white] for noise in self.noises]),
-            np.abs(spread).max(axis=1),
-        )
+        units = np.array([[noise.white] for noise in self.noises])
+        sizes = np.abs(spread).max(axis=1)
         sizes[: system.order] = sizes[: system.order].max(initial=0)
         matrix = direct_sum(system.matrix, np.eye(levels.shape[1]))
         free = FreeResponses(
@@ -112,7 +119,7 @@ class Smoother:
             np.ascontiguousarray(np.c_[system.rows, levels] * sizes / units),
             spread / sizes[:, None],
         )
-        n_trimmed = trimmed_counts([share or 0.0 for share in self.outlier_fractions], data)
+        n_trimmed = trimmed_counts(self.stated_fractions, data)
         if not n_trimmed.any():
             length = max(
                 free.lifetime(system.order, data.longest), _LEVEL_SAMPLES if levels.any() else 0

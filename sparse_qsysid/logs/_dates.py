@@ -40,10 +40,8 @@ def read_dates(
     if not zoned and sample.str.contains(r":\d\d(?:\.\d+)?(?: [AP]M)? ?[A-Z]{3,5}\b").any():
         # Abbreviations are ambiguous, but only the change to and from summer time matters.
         names = text.str.extract(_ABBREVIATION)[0]
-        text, summer = (
-            text.str.replace(_ABBREVIATION, "", regex=True),
-            names.str.fullmatch(_SUMMER.pattern),
-        )
+        text = text.str.replace(_ABBREVIATION, "", regex=True)
+        summer = names.str.fullmatch(_SUMMER.pattern)
         summer = (summer.eq(True) & (names.nunique() > 1)).astype(int)
         if names.nunique() > 1 and names[summer == 0].nunique() != 1:
             raise column.complaint(

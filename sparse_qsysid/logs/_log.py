@@ -162,13 +162,9 @@ def read_log(
 
 
 def _listed(value: Any) -> list[Any]:
-    return (
-        []
-        if value is None
-        else [value]
-        if isinstance(value, str) or not np.iterable(value)
-        else list(value)
-    )
+    if value is None:
+        return []
+    return [value] if isinstance(value, str) or not np.iterable(value) else list(value)
 
 
 def _load(table: Table, keys: list[list[ColumnKey]], decimal: str | None) -> _Columns:

@@ -93,9 +93,8 @@ def _from_numbers(column: Column, unit: str | None) -> Stamps:
             )
     unit, some = unit or unit_in(column.name), values[:: len(values) // 1000 + 1]
     size = float(np.median(np.abs(np.nan_to_num(some))))
-    epoch = next(
-        (x for x in ("ns", "us", "ms", "s") if 6e8 < size * TIME_UNITS[x] < 4e9), None
-    )  # 1989 to 2096
+    # As an epoch number, it must fall in the years 1989 to 2096.
+    epoch = next((x for x in ("ns", "us", "ms", "s") if 6e8 < size * TIME_UNITS[x] < 4e9), None)
     if not unit and _is_serial_date(column.name, values[:1000]):
         return Stamps(values, _DAY, "a spreadsheet's dates, in days")
     dated = epoch is not None and unit in (None, epoch)
@@ -127,10 +126,8 @@ def _from_clock(column: Column, unit: str | None) -> Stamps:
     fraction = parts[3].fillna("0").str.replace(",", ".").astype(float).to_numpy()
     hours = np.where(parts[4].isna(), first, first % 12 + 12 * parts[4].isin(["P", "p"]).to_numpy())
     seconds = 3600 * hours + 60 * second + np.nan_to_num(third)
-    short, stated = (
-        parts[0].notna() & parts[2].isna(),
-        re.sub(r"\W", "", f"{column.name}{column.unit}").lower(),
-    )
+    short = parts[0].notna() & parts[2].isna()
+    stated = re.sub(r"\W", "", f"{column.name}{column.unit}").lower()
     # Two fields are minutes and seconds if anything says so: a fraction, a unit, or a third later.
     stopwatch = (
         unit == "s"

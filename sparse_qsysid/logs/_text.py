@@ -182,12 +182,10 @@ class TextTable(Table):
             return False
         if not looks_like_data(last) or last[-1] in ".,":
             return not is_missing(last) or last == "-"
-        shapes = {
-            re.sub(r"\d", "0", re.sub(r"^[-+]?\d+", "", x)) for x in above
-        }  # what follows the units digit
-        own = re.sub(r"\d", "0", re.sub(r"^[-+]?\d+", "", last))
+        # What follows the units digit.
+        *shapes, own = (re.sub(r"\d", "0", re.sub(r"^[-+]?\d+", "", x)) for x in (*above, last))
         if all(len(own) < len(shape) and shape.startswith(own) for shape in shapes) and (
-            len(shapes) == 1 or not own
+            len(set(shapes)) == 1 or not own
         ):
             return True
         try:

@@ -139,16 +139,11 @@ class OutputDisplay(Display):
 
 def output_displays(kind: type[_Kind], model: LinearModel, chunks: Chunks, y: Any) -> list[_Kind]:
     """One for each output, not yet drawn."""
-    evidence, smoother = (
-        evidence_for(model, chunks, model_readings(model, chunks, "y", y)),
-        parts_of(model).smoother,
-    )
+    evidence = evidence_for(model, chunks, model_readings(model, chunks, "y", y))
+    smoother = parts_of(model).smoother
     data = evidence.records
     found = smoother(data, evidence.suspects, agree=True)
-    rounding = 1e-9 * np.abs(found.output).max(axis=1, keepdims=True, initial=0)
-    wild = (
-        data.distance(found.output) > np.array(smoother.epsilons)[:, None] * (1 + 1e-6) + rounding
-    )
+    wild = smoother.beyond_bounds(data, found.output)
     plant, displays = plant_fit(model, evidence, wild)[0], []
     for j, noise in enumerate(smoother.noises):
         fills = np.nan, -np.inf, np.inf, False, np.nan

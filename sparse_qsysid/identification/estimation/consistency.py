@@ -87,10 +87,8 @@ def _by_stretches(objective: Objective, fit: Fit, tolerance: Tolerance) -> Fit |
     for _ in range(_ROUNDS):
         margin = min(max(hard.spread, _THIN_MARGIN), _WIDE_MARGIN)
         on_part = replace(objective, data=hard.part, loss=tolerance.hinge(margin), state_ridge=None)
-        found, met = (
-            on_part.start(trial.dynamics, hard.output, trial),
-            partial(tolerance.met, hard.part),
-        )
+        found = on_part.start(trial.dynamics, hard.output, trial)
+        met = partial(tolerance.met, hard.part)
         found = _tighten(
             on_part, minimise(on_part, found, tolerance=0.02, done=met), tolerance, margin
         )

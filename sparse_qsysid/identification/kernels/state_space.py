@@ -44,12 +44,10 @@ def _recur(lower: Array, slab: Array, first: int, length: int) -> None:
                 x = a * x + slab[top, MAX_LAGS + 1 + t]
                 slab[top, MAX_LAGS + 1 + t] = x
         else:
-            y, b, c, d = (
-                slab[top + 1, MAX_LAGS],
-                lower[k, k + 1],
-                lower[k + 1, k],
-                lower[k + 1, k + 1],
-            )
+            y = slab[top + 1, MAX_LAGS]
+            b = lower[k, k + 1]
+            c = lower[k + 1, k]
+            d = lower[k + 1, k + 1]
             for t in range(length):
                 x, y = (
                     a * x + (b * y + slab[top, MAX_LAGS + 1 + t]),

@@ -11,7 +11,6 @@ from ..._support import Array
 from ..admm.grid import refit_on_grid, select_poles, select_poles_near
 from ..admm.iteration import GridRun
 from ..admm.projection import InfeasibleGridError
-from ..estimation.consistency import Tolerance
 from ..estimation.fit import Fit
 from ..estimation.likelihood import SMALLEST_NOISE, measure_noise
 from ..estimation.losses import bound_met, worst
@@ -67,11 +66,9 @@ def _continued(data: Records, path: OrderPath, settings: Settings, *, whole: boo
 def _on_hardest_part(path: OrderPath, previous: OrderPath) -> OrderPath | None:
     """Where only a sample agrees, climb cheaply on the stretches that the model misses most."""
     data, fit, settings = path.data, path.choice(), path.settings
-    assert settings.epsilon is not None
     if path.agrees() or not previous.agrees() or path.n_trimmed.any():
         return None
-    tolerance = Tolerance.of(data, settings.epsilon, path.n_trimmed)
-    part = HardStretches(data, fit, tolerance.epsilon, tolerance.unit).part
+    part = HardStretches(data, fit, path.tolerance.epsilon, path.tolerance.unit).part
     # A much slower pole would only let each window's free state act as an offset.
     radius = np.abs(fit.modes).max(initial=max(_QUICK, settings.region.min_radius)) ** 0.5
     region = replace(settings.region, max_radius=min(radius, settings.region.max_radius))

@@ -67,17 +67,11 @@ def choose(search: StructureSearch, feedback: bool) -> Choice:
         np.sqrt(((responses - responses[peers].mean(axis=0)) ** 2).mean(axis=(1, 2))) / OUTPUT_RMS
     )
     reach = max(1.001 * distances[peers].min(), _ALIKE * errors.min(), 1e-4)
-    if distances[0] <= reach and all(
-        pool[n].order >= likeliest.order for n in peers if distances[n] <= reach
-    ):
+    chosen = pool[
+        min(peers[distances[peers] <= reach], key=lambda n: (pool[n].order, distances[n]))
+    ]
+    if distances[0] <= reach and chosen.order >= likeliest.order:
         chosen = likeliest
-    else:
-        chosen = pool[
-            min(
-                (n for n in peers if distances[n] <= reach),
-                key=lambda n: (pool[n].order, distances[n]),
-            )
-        ]
     dissenters = [
         x for x in dict.fromkeys([likeliest, *(pool[n] for n in peers)]) if x is not chosen
     ]

@@ -35,7 +35,7 @@ def with_disturbance(candidate: Candidate, orders: list[int]) -> Candidate:
             single = data.one_output(j).windows(np.zeros(1, dtype=int), np.array([20_000]))
             row = row[:, :20_000].copy()
         starts = [noise] if order == noise.order else _starts(noise, order, single, row)
-        noises.append(min(starts, key=lambda x: Likelihood((x,))(row, single).value.sum()))
+        noises.append(min(starts, key=lambda x: Likelihood((x,))(row, single).total))
     return candidate.with_noises(tuple(noises))
 
 
@@ -57,7 +57,7 @@ def with_noise_alone_refitted(candidate: Candidate, noises: tuple[Noise, ...]) -
         ]
         trial = loss.moved(np.concatenate(steps))
         tried = trial(output, data)
-        gain = terms.value.sum() - tried.value.sum()
+        gain = terms.total - tried.total
         loss, terms, damping = (trial, tried, 1.0) if gain > 0 else (loss, terms, 4 * damping)
         if abs(gain) < 0.1:
             break

@@ -40,9 +40,7 @@ def beside_least_order(best: Candidate, max_order: int) -> Plausible:
         return [(1.0, best.gaussian)]
     guide = best
     if best.data.n_samples > 2 * _SAMPLE:
-        prompt = tuple(
-            timing._replace(lag=0) for timing in best.timings
-        )  # they are aligned already
+        prompt = tuple(x._replace(lag=0) for x in best.timings)  # they are aligned already
         guide = best.moved_to(best.data.sample(_SAMPLE, _SAMPLE), prompt).improved(max_steps=2)
     starts = [x for kind in additions(guide.objective, guide.fit, 1) for x in kind]
     richer = [

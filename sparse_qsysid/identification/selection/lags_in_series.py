@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...poles import confine
+from ...poles import admits, confine
 from ..estimation.dynamics import Dynamics
 from ..records import Timing
 from .delay import refine_timings
@@ -39,7 +39,7 @@ def try_lags_in_series(search: StructureSearch) -> None:
     for guide, modes, lag in starts:
         timings = settings.timings or (Timing(max(lag, 0), False),)
         modes = confine(settings.region, modes)
-        if settings.region.contains(modes).all():
+        if admits(settings.region, modes):
             found.append(guide.moved_to(source, timings, Dynamics(modes)).improved())
     found.sort(key=lambda x: x.criterion)
     if found and settings.timings is None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ..._support import Array
-from ..estimation.consistency import Tolerance, centre, reach_consistency
+from ..estimation.consistency import centre, reach_consistency
 from ..estimation.fit import Fit
 from ..estimation.likelihood import aic_penalty, maximise_likelihood, measure_noise
 from ..estimation.objective import Objective
@@ -24,15 +24,13 @@ class LeastOrder(OrderPath):
 
     def __init__(self, data: Records, settings: Settings, n_trimmed: Array, patience: int) -> None:
         super().__init__(data, settings, n_trimmed, patience)
-        assert settings.epsilon is not None
-        self._tolerance = Tolerance.of(data, settings.epsilon, n_trimmed)
         self._objectives: dict[int, Objective] = {}
         self._consistent: dict[int, Fit] = {}
         self._scores: dict[float, tuple[Array, float]] = {}
 
     def objective(self, order: int) -> Objective:
         if order not in self._objectives:
-            objective = self._tolerance.objective(self.data, self.settings.region)
+            objective = self.tolerance.objective(self.data, self.settings.region)
             lower = [n for n in self.fits if 0 < n < order]
             if lower and self.data.n_chunks >= _MANY_CHUNKS:
                 # With a free state in each chunk, any pole at all would beat a weak true one.
@@ -48,8 +46,8 @@ class LeastOrder(OrderPath):
             repeat = abs(fit.cost - leader.cost) < 0.02 * leader.cost
             if repeat or (fit.order in self._consistent and fit.cost > leader.cost):
                 return False
-        fit = reach_consistency(self.objective(fit.order), fit, self._tolerance)
-        if met := self._tolerance.met(self.data, fit):
+        fit = reach_consistency(self.objective(fit.order), fit, self.tolerance)
+        if met := self.tolerance.met(self.data, fit):
             self._consistent[fit.order] = fit
         return met
 
@@ -62,7 +60,7 @@ class LeastOrder(OrderPath):
             return False
         useful = self._last_useful()
         # Bounded noise cannot have a deviation above its bound; short of that, keep trying.
-        noisy = (self._score(useful)[0] > self._tolerance.unit).any()
+        noisy = (self._score(useful)[0] > self.tolerance.unit).any()
         hopeless = noisy or min(self.fits) > self.data.integrator
         return top >= useful.order + self.patience * (1 if hopeless else 2)
 
@@ -76,7 +74,7 @@ class LeastOrder(OrderPath):
         return fit.cost > self.data.n_readings / 2  # more than any model that agrees can cost
 
     def near_miss(self) -> bool:
-        return 0 <= self._tolerance.excess(self.data, self.choice()) < 0.5
+        return 0 <= self.tolerance.excess(self.data, self.choice()) < 0.5
 
     def choice(self) -> Fit:
         if self._consistent:
@@ -86,7 +84,7 @@ class LeastOrder(OrderPath):
 
     def finish(self) -> Fit:
         if self._consistent:
-            return centre(self.data, self.settings.region, self.choice(), self._tolerance)
+            return centre(self.data, self.settings.region, self.choice(), self.tolerance)
         return self._likeliest(self.choice())[1]
 
     def _likeliest(self, fit: Fit) -> tuple[Objective, Fit]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._support import Array
-from ...poles import confine
+from ...poles import UNIT_DISK, confine
 from ..admm.iteration import GridRun
 from ..estimation.dynamics import Dynamics
 from ..outliers import detect
@@ -185,7 +185,7 @@ def _from_slower_clock(data: Records, settings: Settings, guide: Candidate) -> C
     timings = settings.timings and tuple(
         Timing(x.lag // factor, x.direct) for x in settings.timings
     )
-    slower = replace(settings, timings=timings, region=type(settings.region)())
+    slower = replace(settings, timings=timings, region=UNIT_DISK)
     found = _full_search(slow, slower, prompt=False)[0].best()
     kept = found.fit.modes[(found.fit.modes.imag > 0) | (found.fit.modes.real > 0)]
     if not len(kept) and not data.integrator:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..._support import Array
-from ..estimation.consistency import Tolerance, centre, reach_consistency
+from ..estimation.consistency import centre, reach_consistency
 from ..estimation.fit import Fit
 from ..estimation.levenberg_marquardt import minimise
 from ..estimation.likelihood import bic_penalty, gaussian, likelihood_objective, maximise_likelihood
@@ -33,9 +33,7 @@ class MostLikely(OrderPath):
 
     def __init__(self, data: Records, settings: Settings, n_trimmed: Array, patience: int) -> None:
         super().__init__(data, settings, n_trimmed, patience)
-        assert settings.epsilon is not None
-        self._tolerance = Tolerance.of(data, settings.epsilon, n_trimmed)
-        loss = gaussian(self._tolerance.deviation, n_trimmed)
+        loss = gaussian(self.tolerance.deviation, n_trimmed)
         self._objective = likelihood_objective(data, loss, settings.region)
         self._by_order: dict[int, _Converged] = {}
 
@@ -64,7 +62,7 @@ class MostLikely(OrderPath):
         return best
 
     def _agreeing(self, fit: Fit) -> Fit | None:
-        data, region, tolerance = self.data, self.settings.region, self._tolerance
+        data, region, tolerance = self.data, self.settings.region, self.tolerance
         objective = tolerance.objective(data, region)
         fit = minimise(objective, fit, done=lambda trial: tolerance.met(data, trial))
         fit = reach_consistency(objective, fit, tolerance)
@@ -78,7 +76,7 @@ class MostLikely(OrderPath):
                     self.settings.region,
                     source,
                     self.n_trimmed,
-                    self._tolerance.deviation,
+                    self.tolerance.deviation,
                 )
                 self._by_order[order] = _Converged(
                     source, objective, fit, _criterion(objective, fit)
@@ -87,4 +85,4 @@ class MostLikely(OrderPath):
 
 
 def _criterion(objective: Objective, fit: Fit) -> float:
-    return objective.terms(fit).value.sum() + bic_penalty(objective, fit)
+    return objective.terms(fit).total + bic_penalty(objective, fit)

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..._support import Array
+from ..estimation.consistency import Tolerance
 from ..estimation.dynamics import Dynamics
 from ..estimation.fit import Fit, outputs
 from ..estimation.levenberg_marquardt import minimise
@@ -28,6 +29,8 @@ class OrderPath(ABC):
 
     def __init__(self, data: Records, settings: Settings, n_trimmed: Array, patience: int) -> None:
         self.data, self.settings, self.n_trimmed = data, settings, n_trimmed
+        assert settings.epsilon is not None
+        self.tolerance = Tolerance.of(data, settings.epsilon, n_trimmed)
         self.patience = patience  # orders to try beyond the last that helped
         self.fits: dict[int, Fit] = {}
         self._additions: dict[int, tuple[list[Dynamics], list[Dynamics]]] = {}
@@ -80,7 +83,7 @@ class OrderPath(ABC):
                 Dynamics.static(data.n_outputs, data.integrator), data.typical_outputs()
             )
         else:
-            fit = carried_over(objective, known)
+            fit = _carried_over(objective, known)
         # On long data a step is dear, and a model from a part of them is nearly there.
         self.consider(minimise(objective, fit, max_steps=1 if data.is_long and known else 30))
 
@@ -167,7 +170,7 @@ def _follows(leader: Fit, fit: Fit) -> bool:
     return fit.order - float(np.vdot(overlap, overlap)) < _SAME_VALLEY
 
 
-def carried_over(objective: Objective, known: Fit) -> Fit:
+def _carried_over(objective: Objective, known: Fit) -> Fit:
     """A model of other data, with its linear parameters fitted to those of `objective`."""
     data = objective.data
     target = outputs(

@@ -58,10 +58,8 @@ def _papers_problem(data: Records, settings: Settings) -> Solution:
         prompt = tuple(timing._replace(lag=0) for timing in settings.timings)
         pilot = replace(settings, epsilon=None, solver="newton", timings=prompt)
         if settings.epsilon is not None and settings.outlier_fraction:
-            guide, epsilon = (
-                bounded.least_order(aligned, replace(settings, solver="newton"))[0],
-                settings.epsilon,
-            )
+            guide = bounded.least_order(aligned, replace(settings, solver="newton"))[0]
+            epsilon = settings.epsilon
         else:
             guide, epsilon = likeliest(aligned, none, pilot).best.fit, None
         found = bounded.on_grid_near(aligned, guide, replace(settings, epsilon=epsilon))
