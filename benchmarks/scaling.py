@@ -26,7 +26,7 @@ def measure(size, first, shape, settings):
 
 
 SWEEPS = {
-    "Samples, in 4 chunks": {n: ({"length": n // 4}, {}) for n in (10**3, 10**4, 10**5, 10**6)},
+    "Samples, in 4 chunks": {n: ({"length": n // 4}, {}) for n in (10**k for k in range(3, 8))},
     "Chunks of 50": {n: ({"n_chunks": n}, {}) for n in (10, 100, 1000, 10_000)},
     "Grid poles, refine=False": {
         n: ({}, {"grid_size": n, "refine": False}) for n in (146, 600, 2400)

@@ -27,6 +27,17 @@ def drifting():
     return default_fit(*record(0, 0.2, 1500))[0]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_does_not_change_the_models_that_a_seed_draws(seed):
+    u, z = record(seed)
+    first, second = (
+        default_fit(unit * u, np.cumsum(z), integrator=True, max_order=2)[0].model_.sample(5, 0)
+        for unit in (1.0, 3.0)
+    )
+    for one, other in zip(first, second, strict=True):
+        assert_allclose(one.step_response(30), 3 * other.step_response(30), rtol=1e-5, atol=1e-8)
+
+
 def test_for_exact_readings_the_intervals_are_those_of_nonlinear_least_squares():
     rng = np.random.default_rng(0)
     u = rng.normal(size=2000)

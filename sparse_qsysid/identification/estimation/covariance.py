@@ -60,6 +60,7 @@ class Gaussian:
         if any(len(x.autoregression) for x in problem.passes):
             wide *= _WITH_DISTURBANCE
         root = np.transpose(np.linalg.qr(wide.T, mode="r")) if size else np.zeros((0, 0))
+        root *= np.copysign(1, root.diagonal())  # or rounding would pick what a seed draws
         return cls(dynamics, fit.gains, fit.static, data.timings, root)
 
     def draw(self, normal: Array, region: PoleRegion) -> tuple[Dynamics, Array, Array]:

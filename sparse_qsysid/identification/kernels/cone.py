@@ -31,7 +31,7 @@ def _output(atoms: Array, groups: Array, n_modes: int, row: int, point: Array) -
     total, static = 0.0, atoms.shape[1] - 1
     for slot in range(static):
         group = groups[row, slot]
-        for k in range(2 * n_modes):
+        for k in range(atoms.shape[2]):
             total += atoms[row, slot, k] * point[group, k]
     for k in range(2 * n_modes, atoms.shape[2]):
         total += atoms[row, static, k] * point[groups[row, static], k]
@@ -237,11 +237,11 @@ def _admit_violations(
                 members[k, held], vectors[k, held] = members[k, member], vectors[k, member]
             held += 1
     for _ in range(_NEW_CONSTRAINTS + held // 4):
-        best = 0
+        best, largest = -1, -_NEAR
         for row in range(len(atoms)):
-            if found[0, row] > found[0, best]:
-                best = row
-        if found[0, best] <= -_NEAR:
+            if found[0, row] > largest:
+                best, largest = row, found[0, row]
+        if best < 0:
             break
         members[0, held], members[1, held] = best, int(found[1, best])
         vectors[0, held] = vectors[1, held] = 0.0
