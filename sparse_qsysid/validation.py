@@ -95,7 +95,8 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
     found = smoother(data, evidence.suspects, agree=True)
     wild = found.wild
     if any(smoother.outlier_fractions):
-        wild = wild | smoother.beyond_bounds(data, found.output)
+        limits = np.array(smoother.epsilons)[:, None] * (1 + 1e-6)
+        wild = wild | (data.distance(found.output) > limits)
     names = Names.of(model.input_names, model.output_names, model.n_inputs, model.n_outputs)
     labels = [name if model.input_names else f"input {name}" for name in names.inputs]
     # The first outputs of a chunk came from inputs that were not logged.

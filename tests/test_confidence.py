@@ -38,6 +38,15 @@ def test_rounding_does_not_change_the_models_that_a_seed_draws(seed):
         assert_allclose(one.step_response(30), 3 * other.step_response(30), rtol=1e-5, atol=1e-8)
 
 
+def test_a_large_offset_does_not_hide_a_wild_reading_from_validate():
+    data = plant(*RESONANT)
+    data.readings[0][70] = -3 * np.sign(data.readings[0][70])
+    readings, sensor = [z + 1e10 for z in data.readings], Quantizer(data.levels + 1e10)
+    estimator = QuantizedSparseSysID(sensor, epsilon=0.11, outlier_fraction=0.003)
+    report = validate(estimator.fit(data.inputs, readings), data.inputs, readings)
+    assert any("1 wild reading" in doubt for doubt in report.doubts)
+
+
 def test_for_exact_readings_the_intervals_are_those_of_nonlinear_least_squares():
     rng = np.random.default_rng(0)
     u = rng.normal(size=2000)

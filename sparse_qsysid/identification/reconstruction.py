@@ -88,11 +88,6 @@ class Smoother:
         """`outlier_fractions`, with none allowed where they are to be found."""
         return tuple(share or 0.0 for share in self.outlier_fractions)
 
-    def beyond_bounds(self, data: Records, output: Array) -> Array:
-        """Mask of the readings that are farther from `output` than epsilon, and rounding."""
-        rounding = 1e-9 * np.abs(output).max(axis=1, keepdims=True, initial=0)
-        return data.distance(output) > np.array(self.epsilons)[:, None] * (1 + 1e-6) + rounding
-
     def plant_alone(self) -> Smoother:
         """One that takes the disturbance for white noise, and so finds the best-fitting states."""
         noises = (Noise(np.sqrt(x.white**2 + x.variance)) for x in self.noises)

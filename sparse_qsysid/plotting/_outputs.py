@@ -143,7 +143,9 @@ def output_displays(kind: type[_Kind], model: LinearModel, chunks: Chunks, y: An
     smoother = parts_of(model).smoother
     data = evidence.records
     found = smoother(data, evidence.suspects, agree=True)
-    wild = smoother.beyond_bounds(data, found.output)
+    rounding = 1e-9 * np.abs(found.output).max(axis=1, keepdims=True, initial=0)
+    limits = np.array(smoother.epsilons)[:, None] * (1 + 1e-6) + rounding
+    wild = data.distance(found.output) > limits
     plant, displays = plant_fit(model, evidence, wild)[0], []
     for j, noise in enumerate(smoother.noises):
         fills = np.nan, -np.inf, np.inf, False, np.nan

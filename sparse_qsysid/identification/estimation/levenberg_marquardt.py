@@ -94,12 +94,12 @@ def bounded_step(hessian: Array, descent: Array, damping: float) -> Array:
     hold back weak ones.
     """
     curvatures, directions, failed = dsyev(hessian)
-    pairs = zip(curvatures.tolist(), descent.dot(directions).tolist(), strict=True)
-    steps = [
-        pull / (abs(curvature) + 1.5 * damping * abs(pull) + 1e-2) for curvature, pull in pairs
-    ]
-    if failed or not math.isfinite(sum(steps)):
+    sizes = np.abs(curvatures).tolist()
+    pulls = descent.dot(directions).tolist()
+    if failed or not math.isfinite(sum(sizes) + sum(pulls)):
         return np.zeros(len(descent))
+    pairs = zip(sizes, pulls, strict=True)
+    steps = [pull / (size + 1.5 * damping * abs(pull) + 1e-2) for size, pull in pairs]
     return directions.dot(steps)
 
 
