@@ -171,6 +171,8 @@ class Records:
         return replace(self, lower=lower, upper=upper)
 
     def one_output(self, output: int) -> Records:
+        if self.n_outputs == 1:  # and so keeps what it has cached
+            return self
         rows = slice(output, output + 1)
         return replace(self, lower=self.lower[rows], upper=self.upper[rows])
 

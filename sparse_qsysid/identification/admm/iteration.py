@@ -115,7 +115,7 @@ def _admm_iterates(
     t, lambda_2 = rng.normal(0, _START_STD, (2, len(f)))
     while True:
         d, t = f - lambda_2 / rho, t - 1 / rho
-        project_epigraph(d, t, float(p))
+        project_epigraph(d, t, p)
         point[bounds] = weight * (d + lambda_2 / rho)
         point = project(point)
         f = point[bounds] / weight

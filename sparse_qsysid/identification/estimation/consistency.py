@@ -18,7 +18,7 @@ from .objective import Objective
 from .stretches import HardStretches
 
 _BARRIER_WEIGHT = 0.15  # values from 0.02 to 3 give about the same errors
-_THIN_MARGIN = 1e-3
+_THIN_MARGIN = 1e-3  # the least to begin with on the hardest stretches
 _WIDE_MARGIN = 0.7  # of the noise: a hinge is then nearly as smooth as a likelihood
 _ROUNDS = 6  # of work on the hardest stretches
 _FEW_CHUNKS = 100  # with more, the readings that fix their states do not fit in those stretches

@@ -77,12 +77,12 @@ class Factors:
         """
         table = []  # the denominator of each, and then its numerator
         for k in self._reflections:
-            slope = k[0] ** 2 - 1
+            (_, a1, a2), slope = _polynomial(k), k[0] ** 2 - 1
             if len(k) == 1:
-                table += [k[0], 0.0, slope, 0.0]
+                table += [a1, a2, slope, 0.0]
             else:
-                a1, other = k[0] * (1 + k[1]), k[1] ** 2 - 1
-                table += [a1, k[1], slope * (1 + k[1]), 0.0, a1, k[1], other * k[0], other]
+                other = k[1] ** 2 - 1
+                table += [a1, a2, slope * (1 + k[1]), 0.0, a1, a2, other * k[0], other]
         order = len(row)
         first, quotients = np.empty((order, order + 1)), np.empty((order, order, order + 1))
         first[:, :order], first[:, order] = matrix.T, row

@@ -96,7 +96,7 @@ def _products(
 ) -> NormalEquations:
     """Summed over the outputs. With a `probe`, room is left for the poles, and the noise moves."""
     order, static, joint = dynamics.order, data.static, len(probe)
-    columns = static if extra is None else np.concatenate([static, extra], axis=1)
+    columns = static if extra is None else np.ascontiguousarray(np.concatenate([static, extra], 1))
     passes = problem.passes or (NO_FILTER,) * data.n_outputs
     n_noise = tuple([len(x.mean_slopes) * joint for x in passes])
     first = order * (1 + joint)
@@ -110,7 +110,7 @@ def _products(
             dynamics.rows[j],
             probe,
             data.driving,
-            np.ascontiguousarray(columns),
+            columns,
             data.starts,
             filtered.autoregression,
             filtered.moving_average,

@@ -12,7 +12,7 @@ from .compiling import kernel
 
 @kernel
 def chain_sections(modes: Array, matrix: Array, row: Array) -> None:
-    """Fill `matrix` and `row` with a chain of lossless sections, one for each complex mode.
+    """Fill `matrix` and `row` with a chain of lossless sections, one for each mode.
 
     A real pole is one rotation, by itself. A pair is two, by its reflection coefficients.
     """

@@ -23,7 +23,7 @@ from .likely_order import MostLikely
 from .order_path import OrderPath
 
 _SEARCH_SAMPLES = 4_000, 40_000
-_HARD_ROUNDS = 3
+_HARD_ROUNDS = 3  # of climbing on the hardest part, and checking on the whole
 _QUICK = 0.9  # a pole within this radius dies away in the shortest window
 _MORE_NOISE = 1.05  # on all the data than on their sample, which shows that a mode was missed
 

@@ -69,9 +69,8 @@ def _explained(objective: Objective, fit: Fit, modes: Array) -> tuple[Array, Arr
     data, ridges = objective.data, objective.ridges(fit)
     problem = objective.quadratic(fit, 1.0)
     dynamics, width = fit.dynamics, 2 * data.n_inputs
-    singles = [(data, problem)]
+    singles = [(data.one_output(j), problem.one_output(j)) for j in range(data.n_outputs)]
     if data.n_outputs > 1:
-        singles = [(data.one_output(j), problem.one_output(j)) for j in range(data.n_outputs)]
         dynamics = Dynamics(fit.modes, None, np.ones(1) if data.integrator else None)
     shape = data.n_outputs, len(modes), width
     own, pulls, scales = np.empty((*shape, width)), np.empty(shape), np.empty(shape)
