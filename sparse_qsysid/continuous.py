@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, signal
 
-from ._support import WARNINGS_LOCK, Array, check_number, frozen, import_extra
+from ._utils.support import WARNINGS_LOCK, Array, check_number, frozen, import_extra
 
 __all__ = ["ContinuousModel"]
 

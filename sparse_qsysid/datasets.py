@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.utils import check_random_state
 
-from ._support import Array, check_number
+from ._utils.support import Array, check_number
 from .model import LinearModel
 from .quantizer import Quantizer
 

@@ -14,13 +14,13 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from . import _parameters, _prediction
-from ._fitting import Outcome, fit_model
-from ._scoring import WARMUP, explained_share, forecast
-from ._support import Array
-from .chunks import Chunks
+from ._utils.chunks import Chunks
+from ._utils.support import Array
+from ._workflow import parameters, prediction
+from ._workflow.fitting import Outcome, fit_model
+from ._workflow.scoring import WARMUP, explained_share, forecast
 from .exceptions import IdentifiabilityWarning, InconsistentDataWarning, OutlierWarning
-from .identification.selection.diagnosis import Names
+from .identification.checks.diagnosis import Names
 from .model import LinearModel, parts_of
 from .poles import PoleRegion
 from .quantizer import Quantizer
@@ -200,9 +200,9 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         chunks = Chunks.read(X)
         arrays, output_names = chunks.align("y", y), chunks.names_of(y)
         counts = chunks.arrays[0].shape[1], arrays[0].shape[1]
-        _parameters.check_counts(*counts)
-        settings, sensors = _parameters.resolve(self.get_params(deep=False), *counts)
-        _prediction.check_sensors(chunks, "y", arrays, sensors)
+        parameters.check_counts(*counts)
+        settings, sensors = parameters.resolve(self.get_params(deep=False), *counts)
+        prediction.check_sensors(chunks, "y", arrays, sensors)
         readings, names = chunks.in_runs(arrays), Names.of(chunks.names, output_names, *counts)
         for name, row in zip(names.outputs, readings, strict=True):
             if np.isnan(row).all():
@@ -312,8 +312,8 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if start not in ("zero", "steady"):
             raise ValueError(f'start must be "zero" or "steady"; got {start!r}.')
         if readings is not None:
-            readings = _prediction.model_readings(self.model_, chunks, "readings", readings)
-        return _prediction.predict(self.model_, chunks, readings, start == "steady", with_std)
+            readings = prediction.model_readings(self.model_, chunks, "readings", readings)
+        return prediction.predict(self.model_, chunks, readings, start == "steady", with_std)
 
     def _restore(self, chunks: Chunks, flat: Array, fill: float | bool = np.nan) -> Any:
         names = self.model_.output_names

@@ -11,9 +11,16 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ._scoring import WARMUP, Forecast, check_weights, explained_share, forecast, spread_weights
-from ._support import check_number
-from .chunks import Chunks
+from ._utils.chunks import Chunks
+from ._utils.support import check_number
+from ._workflow.scoring import (
+    WARMUP,
+    Forecast,
+    check_weights,
+    explained_share,
+    forecast,
+    spread_weights,
+)
 from .estimator import final_step, read_inputs
 
 __all__ = [

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._support import Array, check_number
+from ._utils.support import Array, check_number
 
 __all__ = ["PoleRegion"]
 

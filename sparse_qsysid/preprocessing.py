@@ -14,9 +14,9 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._arrays import PANDAS, as_pandas
-from ._support import Array, check_number
-from .chunks import Chunks
+from ._utils.arrays import PANDAS, as_pandas
+from ._utils.chunks import Chunks
+from ._utils.support import Array, check_number
 
 __all__ = ["ChunkTransformer", "split_record"]
 

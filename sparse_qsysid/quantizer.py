@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import as_numbers
-from ._lattice import find_lattice, printed_resolution
-from ._support import Array, check_number
+from ._utils.arrays import as_numbers
+from ._utils.lattice import find_lattice, printed_resolution
+from ._utils.support import Array, check_number
 
 __all__ = ["Quantizer"]
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ._prediction import Evidence, as_percent, evidence_for, model_readings, plant_fit
+from ._workflow.prediction import Evidence, as_percent, evidence_for, model_readings, plant_fit
 from .estimator import final_step, list_values, read_inputs
-from .identification import order_proof
+from .identification.bounded import order_proof
+from .identification.checks.diagnosis import Names
+from .identification.checks.feedback import find_feedback
+from .identification.checks.residuals import CorrelationTest, correlation_test, innovations
 from .identification.records import Records
-from .identification.residuals import CorrelationTest, correlation_test, innovations
 from .identification.scaling import Scaling
-from .identification.selection.diagnosis import Names
-from .identification.selection.feedback import find_feedback
 from .identification.settings import trimmed_counts
 from .model import LinearModel, parts_of, undetermined_gains
 

@@ -15,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status; a user's mistake gives one line and status 2."""
     arguments = build_parser().parse_args(argv)
     # Only now, so that --help and --version do not wait for the numerical libraries.
-    from .._support import printable
+    from .._utils.support import printable
     from . import commands
 
     if isinstance(sys.stdout, io.TextIOWrapper):

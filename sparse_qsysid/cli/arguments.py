@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from .. import __version__
-from .._time_units import TIME_UNITS
+from .._utils.time_units import TIME_UNITS
 
 
 def build_parser() -> argparse.ArgumentParser:

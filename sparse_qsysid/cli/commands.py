@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from .._files import STANDARD_STREAM, output_file
-from .._support import check_number, printable
+from .._utils.files import STANDARD_STREAM, output_file
+from .._utils.support import check_number, printable
 from ..datasets import make_experiment
 from ..estimator import QuantizedSparseSysID
 from ..logs import read_log

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._files import STANDARD_STREAM, check_writable, output_file
-from .._support import Array, import_extra, printable
+from .._utils.files import STANDARD_STREAM, check_writable, output_file
+from .._utils.support import Array, import_extra, printable
 from ..logs import Log
 from .summary import as_table
 

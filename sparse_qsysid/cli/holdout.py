@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._prediction import fit_percent, suspects_among
-from .._scoring import WARMUP
-from .._support import check_number
-from ..chunks import Chunks
+from .._utils.chunks import Chunks
+from .._utils.support import check_number
+from .._workflow.prediction import fit_percent, suspects_among
+from .._workflow.scoring import WARMUP
 from ..estimator import QuantizedSparseSysID
 from ..logs import Log
 from ..model import parts_of

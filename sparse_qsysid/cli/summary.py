@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._prediction import as_percent
-from .._support import Array, printable
+from .._utils.support import Array, printable
+from .._workflow.prediction import as_percent
 from ..estimator import QuantizedSparseSysID, list_values
 from ..logs import Log
 from ..model import parts_of

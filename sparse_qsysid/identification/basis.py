@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from .._support import Array
+from .._utils.support import Array
 from ..poles import order_of
 from .kernels import matrices, state_space
 

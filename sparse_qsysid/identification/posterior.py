@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support import Array
+from .._utils.support import Array
 from ..poles import PoleRegion
 from .estimation.covariance import Gaussian
 from .estimation.states import StatePrior

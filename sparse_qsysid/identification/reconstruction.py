@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import Array
+from .._utils.support import Array
 from .basis import direct_sum
+from .checks.outliers import detect
 from .estimation.losses import Likelihood
 from .estimation.noise import Noise
 from .estimation.states import FreeResponses, StatePrior
-from .outliers import detect
 from .records import Records
 from .settings import trimmed_counts
 from .system import System

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import Array
+from .._utils.support import Array
 
 _LONG = 80_000  # samples, from which a pass over the data costs more than the rest of a step
 

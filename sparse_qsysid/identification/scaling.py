@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._support import Array
+from .._utils.support import Array
 from .basis import direct_sum
 from .estimation.dynamics import Dynamics
 from .estimation.fit import Fit

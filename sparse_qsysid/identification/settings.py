@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._progress import Progress
-from .._support import Array
+from .._utils.progress import Progress
+from .._utils.support import Array
 from ..poles import PoleRegion
 from .records import Records, Timing
 

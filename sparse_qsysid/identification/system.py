@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._support import Array, frozen
+from .._utils.support import Array, frozen
 from ..poles import order_of
 from .basis import direct_sum, realize
 from .kernels import state_space

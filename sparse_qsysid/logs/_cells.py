@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support import Array
+from .._utils.support import Array
 
 _MISSING_WORDS = (
     "|-|--|---|\N{EN DASH}|\N{EM DASH}|.|?|na|n/a|n.a.|<na>|nan|-nan|nat|null|none|nil|missing|\\n"

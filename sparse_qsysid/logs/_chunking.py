@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from .._support import Array
+from .._utils.support import Array
 from . import _table
 from ._report import LogReport
 from ._stamps import Stamps

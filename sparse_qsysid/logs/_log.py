@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support import Array, as_seconds, check_number
-from .._time_units import TIME_UNITS, unit_in
+from .._utils.support import Array, as_seconds, check_number
+from .._utils.time_units import TIME_UNITS, unit_in
 from ._cells import Column, numbers
 from ._chunking import HOLD_ADVICE, Run, cut_into_chunks
 from ._dates import is_day

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from .._support import Array
+from .._utils.support import Array
 from ._cells import Column
 from ._stamps import Stamps
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._support import printable
+from .._utils.support import printable
 
 
 @dataclass

@@ -19,9 +19,9 @@ import numpy as np
 import pandas as pd
 from scipy.io import loadmat
 
-from .._arrays import as_pandas
-from .._files import STANDARD_STREAM
-from .._support import import_extra
+from .._utils.arrays import as_pandas
+from .._utils.files import STANDARD_STREAM
+from .._utils.support import import_extra
 from . import _table
 from ._table import ColumnKey, FrameTable, Table, check_bytes, check_rows, plain
 from ._text import TextTable

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from .._support import Array
-from .._time_units import TIME_UNITS, unit_in
+from .._utils.support import Array
+from .._utils.time_units import TIME_UNITS, unit_in
 from ._cells import ELAPSED, Column, looks_like_number, numbers
 from ._dates import is_day, localized, read_dates
 

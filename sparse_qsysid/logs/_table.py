@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .._support import Array
+from .._utils.support import Array
 from ._cells import Column, decimal_marks
 
 # Of the unpacked text. At these limits a read takes under 8 GB; benchmarks/reading.py has ratios.

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support import Array
+from .._utils.support import Array
 from . import _serial
 from ._cells import Column, decimal_marks, is_missing, looks_like_data
 from ._dialect import SPACES, Dialect, filled, find_dialect, find_separator, split

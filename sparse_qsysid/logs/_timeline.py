@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .._support import Array
+from .._utils.support import Array
 
 SAME_RATE = 0.05  # sample times closer than this, relatively, count as equal
 _SYSTEM_TICK = 1 / 64  # of Windows' clock, in seconds

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from .._support import check_number, import_extra, printable
+from .._utils.support import check_number, import_extra, printable
 
 
 class Display:

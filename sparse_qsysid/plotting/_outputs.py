@@ -7,9 +7,9 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from .._prediction import evidence_for, model_readings, plant_fit
-from .._support import Array
-from ..chunks import Chunks
+from .._utils.chunks import Chunks
+from .._utils.support import Array
+from .._workflow.prediction import evidence_for, model_readings, plant_fit
 from ..estimator import final_step, read_inputs
 from ..model import LinearModel, parts_of
 from ._base import Display, legend, pick, plain

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support import Array
+from .._utils.support import Array
 from ..estimator import final_step
 from ..model import LinearModel, parts_of
 from ._base import Display, legend, pick, plain

@@ -11,8 +11,8 @@ from sklearn.base import clone
 from sklearn.model_selection import cross_validate
 from sklearn.pipeline import Pipeline
 
-from .._support import Array, check_number
-from ..chunks import Chunks
+from .._utils.chunks import Chunks
+from .._utils.support import Array, check_number
 from ..estimator import final_step
 from ..metrics import quantized_consistency_scorer
 from ..preprocessing import split_record

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..._support import Array
+from ..._utils.support import Array
 from ...poles import multiplicity
 from ..basis import modal_powers, modal_responses
 from ..records import Records

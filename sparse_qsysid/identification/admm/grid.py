@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from ...poles import PoleRegion
 from ..estimation.consistency import Tolerance, reach_consistency
 from ..estimation.dynamics import Dynamics

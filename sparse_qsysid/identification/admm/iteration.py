@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from ...poles import multiplicity
 from ..kernels.epigraph import project_epigraph
 from ..settings import Settings

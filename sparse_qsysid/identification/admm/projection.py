@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from ..kernels import cone
 from .atoms import Atoms
 

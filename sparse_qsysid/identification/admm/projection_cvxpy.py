@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from ..._support import WARNINGS_LOCK, Array, import_extra
+from ..._utils.support import WARNINGS_LOCK, Array, import_extra
 from .atoms import Atoms
 from .projection import InfeasibleGridError
 

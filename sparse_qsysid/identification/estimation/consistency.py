@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from ...poles import PoleRegion
 from ..records import Records
 from .fit import Fit

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from ...poles import PoleRegion
 from ..records import Timing
 from .dynamics import Dynamics

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from ...poles import PoleRegion, confine, order_of, with_conjugates
 from ..basis import direct_sum, identity, realize, stein
 from .factors import Factors

@@ -18,7 +18,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from ..basis import identity
 from ..kernels import matrices
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from ..kernels import state_space
 from ..records import Records
 from .dynamics import Dynamics

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.lapack import dsyev
 
-from ..._support import Array
+from ..._utils.support import Array
 from ...poles import UNIT_DISK
 from .fit import Fit
 from .normal_equations import Quadratic, joint_equations

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ..._support import Array
+from ..._utils.support import Array
 from ...poles import PoleRegion
 from ..records import Records
 from .factors import rim_penalty

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from ..kernels import kalman
 
 _SWEEPS = 4  # of expectation propagation; tests/ compares the result with particles

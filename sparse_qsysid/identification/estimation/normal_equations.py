@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from ..basis import identity
 from ..kernels import elimination, state_space
 from ..records import Records

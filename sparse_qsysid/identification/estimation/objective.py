@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from ...poles import PoleRegion
 from ..kernels import pointwise
 from ..records import Records

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from ..kernels import state_space
 from ..records import Records
 from .losses import Hinge, Likelihood, Loss, Terms, worst

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from ..records import Records
 from .fit import Fit, outputs
 

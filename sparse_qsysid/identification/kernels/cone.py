@@ -17,7 +17,7 @@ import math
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from .compiling import kernel, subroutine
 
 _MAX_STEPS = 1000

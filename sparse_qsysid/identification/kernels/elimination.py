@@ -6,7 +6,7 @@ columns are in `by_chunk` (chunks, order, columns), and their rows of `gram` are
 
 from __future__ import annotations
 
-from ..._support import Array
+from ..._utils.support import Array
 from .compiling import kernel, subroutine
 
 _JITTER = 1e-13  # relative; keeps a singular system solvable

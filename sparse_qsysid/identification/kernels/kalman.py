@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import erfcx
 
-from ..._support import Array
+from ..._utils.support import Array
 from .compiling import inlined, kernel, subroutine
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)

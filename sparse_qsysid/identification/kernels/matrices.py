@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from .compiling import kernel
 
 

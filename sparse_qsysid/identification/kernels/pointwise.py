@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from ..._support import Array
+from ..._utils.support import Array
 from .compiling import kernel
 
 

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ..._support import Array
+from ..._utils.support import Array
 from .compiling import kernel, subroutine
 
 MAX_LAGS = 8  # of a disturbance

@@ -1,0 +1,74 @@
+"""Argument checks, optional imports and type names."""
+
+from __future__ import annotations
+
+import datetime
+import importlib
+import math
+import numbers
+import os
+import reprlib
+import threading
+import unicodedata
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+PathLike: TypeAlias = str | os.PathLike[str]
+
+# `warnings.catch_warnings` swaps a global, and two threads in it at once leave the wrong one.
+WARNINGS_LOCK = threading.RLock()
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, which could not be imported. Install it with "
+            f'pip install "sparse-qsysid[{extra}]", or in a clone pip install ".[{extra}]".'
+        ) from error
+
+
+def check_number(name: str, value: Any, interval: str, *, whole: bool = False) -> None:
+    """Raise ValueError unless `value` is a number in an interval written like "(0, 1]"."""
+    low, high = map(float, interval[1:-1].split(","))
+    number = math.nan
+    if (
+        isinstance(value, numbers.Integral if whole else numbers.Real)
+        and not isinstance(value, bool | np.timedelta64)
+        and not (isinstance(value, int) and value.bit_length() > 1000)  # beyond a float
+    ):
+        number = float(value)
+    above = low <= number if interval[0] == "[" else low < number
+    if not (above and (number <= high if interval[-1] == "]" else number < high)):
+        kind = "an integer" if whole else "a number"
+        raise ValueError(f"{name} must be {kind} in {interval}; got {reprlib.repr(value)}.")
+
+
+def as_seconds(name: str, value: Any) -> float:
+    """A positive number of seconds, from a number or a duration."""
+    if isinstance(value, datetime.timedelta):
+        value = value / datetime.timedelta(seconds=1)
+    elif isinstance(value, np.timedelta64):
+        vague = np.datetime_data(value.dtype)[0] in ("generic", "M", "Y")
+        value = value if vague else float(value / np.timedelta64(1, "s"))
+    check_number(name, value, "(0, inf)")
+    return float(value)
+
+
+def frozen(values: Any, dtype: type = float) -> Array:
+    """A read-only copy."""
+    array: Array = np.array(values, dtype=dtype, order="C")
+    array.flags.writeable = False
+    return array
+
+
+def printable(text: str) -> str:
+    """With control characters spelled out: they would drive a terminal, or break an SVG file."""
+    hidden = ("Cc", "Cs", "Cn", "Cf", "Zl", "Zp")
+    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)

@@ -1,0 +1,165 @@
+"""From readings in the user's units to a model in those units, and what that model meets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._utils.chunks import Chunks
+from .._utils.support import Array
+from .._utils.threads import single_threaded_blas
+from ..identification.admm.grid import check_grid_size
+from ..identification.admm.iteration import GridRun
+from ..identification.checks.diagnosis import Doubt, Names, diagnose, worse_than_the_mean
+from ..identification.estimation.losses import bound_met
+from ..identification.evidence.candidate import Candidate
+from ..identification.identify import identify
+from ..identification.posterior import Posterior
+from ..identification.reconstruction import Smoother
+from ..identification.records import Records
+from ..identification.scaling import OUTPUT_RMS, Scaling
+from ..identification.settings import Settings, trimmed_counts
+from ..identification.solution import Solution
+from ..model import LinearModel, parts_of, undetermined_gains, with_parts
+from ..model._parts import Parts
+from ..quantizer import Quantizer, finest_spacing, may_saturate, with_saturation
+from .prediction import Evidence, gather, plant_fit, suspects_among
+
+_ROUNDING = 1e-9  # of the output's size: what "within epsilon" forgives
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A fitted model, with all else measured by running it as `predict` does."""
+
+    model: LinearModel
+    states: Array
+    outliers: Array  # (outputs, samples) over the runs
+    bounds_met: Array
+    consistent: Array
+    run: GridRun
+    doubts: list[str]
+
+
+def fit_model(
+    chunks: Chunks,
+    readings: Array,
+    given: Sequence[Quantizer | None],
+    settings: Settings,
+    names: Names,
+) -> Outcome:
+    """Identify a model. `settings.epsilon` is in the user's units here."""
+    epsilon, shares = settings.epsilon, (settings.outlier_fraction,) * len(readings)
+    suspects = suspects_among(chunks, readings, shares)
+    sensors = [
+        sensor or Quantizer.infer(row[~wild])
+        for sensor, row, wild in zip(given, readings, suspects, strict=True)
+    ]
+    sensors = [with_saturation(x, False, False) if may_saturate(x) else x for x in sensors]
+    data, scaling = _scaled(gather(chunks, readings, sensors, suspects), sensors, settings, names)
+    unit = scaling.output_unit
+    if epsilon is not None:
+        settings = replace(settings, epsilon=np.maximum(epsilon / unit, _ROUNDING / 2))
+    with single_threaded_blas():
+        solution = identify(data, suspects, [may_saturate(x) for x in sensors], settings)
+        del data
+        for j, ends in enumerate(solution.saturated):
+            sensors[j] = with_saturation(sensors[j], *ends) if any(ends) else sensors[j]
+        doubts = [*diagnose(solution, names)]
+        model = _model(solution, scaling, sensors, settings, epsilon, doubts)
+        run, feedback = solution.run, solution.feedback
+        del solution
+
+        settings.progress.note("checking the model on every reading")
+        evidence, smoother = gather(chunks, readings, sensors, suspects), parts_of(model).smoother
+        found = smoother(evidence.records, suspects, agree=epsilon is not None)
+        distance = evidence.records.distance(found.output)
+        counts = trimmed_counts(settings.outlier_fraction or 0.0, evidence.records)
+        counts = np.maximum(counts - found.wild.sum(axis=1), 0)
+        met = np.maximum(bound_met(np.where(found.wild, 0, distance), counts), 0)
+        if epsilon is None:
+            epsilon, smoother = met, replace(smoother, epsilons=tuple(met.ravel().tolist()))
+        limit = epsilon + _ROUNDING * unit + 1e-14 * np.abs(smoother.system.intercept[:, None])
+        outliers = distance > np.maximum(limit, met)
+        model = with_parts(
+            model, smoother=smoother, n_outliers=tuple(outliers.sum(axis=1).tolist())
+        )
+        if not doubts and model.disturbance is not None:  # else the fit is the best there is
+            poor = [*worse_than_the_mean(plant_fit(model, evidence, outliers)[1], names)]
+            # A controller that cancels a disturbance leaves this too, and the plant may be known.
+            doubts += poor if poor and (not feedback or undetermined_gains(model)) else []
+        system = smoother.system
+        states = system.realization_states(system.deviations(evidence.records), *found[:2])
+    messages = [doubt.message for doubt in doubts]
+    return Outcome(model, states, outliers, met[:, 0], (met <= limit)[:, 0], run, messages)
+
+
+def _scaled(
+    evidence: Evidence, sensors: list[Quantizer], settings: Settings, names: Names
+) -> tuple[Records, Scaling]:
+    data = replace(evidence.records, intercept=settings.intercept, integrator=settings.integrator)
+    clean = data.without(evidence.suspects)
+    counts = (clean.aligned(settings.timings) if settings.timings else clean).counts
+    if not counts.all():
+        which = f" of {names.outputs[int(counts.argmin())]}" * (len(counts) > 1)
+        raise ValueError(
+            f"y has no readings{which} to fit: every one is missing, has a missing input, or comes "
+            "before the delay lets an input act. Pass some readings."
+        )
+    if not settings.refine:
+        sizes = data.n_samples * data.n_outputs, data.n_chunks * data.n_outputs
+        check_grid_size(*sizes, data.n_inputs, settings.grid_size)
+    bounds = np.zeros(len(sensors)) if settings.epsilon is None else settings.epsilon.ravel()
+    fallbacks = [_nominal_size(*pair) for pair in zip(sensors, bounds, strict=True)]
+    scaling = Scaling.of(clean.with_readings(), fallbacks)
+    return scaling.apply(data), scaling
+
+
+def _nominal_size(sensor: Quantizer, epsilon: float) -> float:
+    """A size for an output that shows none, having crossed one threshold at most."""
+    if epsilon:
+        return 7 * epsilon  # as in the paper's experiment
+    return sensor.step or (finest_spacing(sensor) or 2.0) / 2
+
+
+def _model(
+    solution: Solution,
+    scaling: Scaling,
+    sensors: list[Quantizer],
+    settings: Settings,
+    epsilon: Array | None,
+    doubts: list[Doubt],
+) -> LinearModel:
+    best = solution.best
+    if epsilon is None:
+        scaling = replace(scaling, output_unit=scaling.output_unit * _shrinkage(best))
+    system = scaling.system(best.fit.dynamics, best.fit.gains, best.fit.static, best.timings)
+    least_noise = min(noise.white for noise in best.noises)
+    prior, state_size = scaling.state_prior(best.data, best.fit, system, least_noise)
+    units = scaling.output_unit.ravel().tolist()
+    noises = (
+        replace(x, floor=0.0).scaled(unit) for x, unit in zip(best.noises, units, strict=True)
+    )
+    bounds = np.zeros(len(sensors)) if epsilon is None else epsilon.ravel()
+    shares = (settings.outlier_fraction,) * len(sensors)
+    smoother = Smoother(system, prior, tuple(noises), tuple(bounds.tolist()), shares)
+    posterior = None
+    if solution.plausible:
+        undetermined = np.zeros(system.direct.shape, dtype=bool)
+        for doubt in doubts:
+            undetermined[doubt.gains] = True
+        weights = np.array([weight for weight, _ in solution.plausible])
+        components = tuple(component for _, component in solution.plausible)
+        posterior = Posterior(
+            components, weights, scaling, settings.region, state_size, undetermined
+        )
+    return LinearModel(Parts(smoother, tuple(sensors), posterior))
+
+
+def _shrinkage(best: Candidate) -> Array:
+    """Where any multiple of a model is as good, take the one that is the size of the readings."""
+    data = best.data
+    size = np.sqrt((best.fit.output**2).sum(axis=1, where=data.seen) / np.maximum(data.counts, 1))
+    return np.where(data.hides_gain, OUTPUT_RMS / np.maximum(size, OUTPUT_RMS), 1.0)[:, None]

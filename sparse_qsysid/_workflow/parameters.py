@@ -1,0 +1,130 @@
+"""The estimator's parameters, checked and resolved for the data at hand."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from .._utils.progress import Progress
+from .._utils.support import check_number
+from ..identification.kernels.state_space import MAX_LAGS
+from ..identification.records import Timing
+from ..identification.settings import Settings
+from ..poles import PoleRegion
+from ..quantizer import Quantizer
+
+SOLVERS = ("newton", "ecos", "clarabel")
+# A pass costs the square of the inputs, and the search makes passes for each input and output.
+MAX_INPUTS, MAX_OUTPUTS, MAX_CHANNELS = 50, 20, 200
+
+
+def check_counts(n_inputs: int, n_outputs: int) -> None:
+    if n_inputs > MAX_INPUTS or n_outputs > MAX_OUTPUTS or n_inputs * n_outputs > MAX_CHANNELS:
+        raise ValueError(
+            f"There are {n_inputs} input(s) and {n_outputs} output(s), and the limits are "
+            f"{MAX_INPUTS} inputs, {MAX_OUTPUTS} outputs and {MAX_CHANNELS} pairs of the two. Keep "
+            "those that matter, or fit groups of outputs apart. Rows are time: is X transposed?"
+        )
+
+
+def resolve(
+    parameters: dict[str, Any], n_inputs: int, n_outputs: int
+) -> tuple[Settings, list[Quantizer | None]]:
+    """The settings, and the sensor of each output or None."""
+    _check_plain(parameters)
+    sensors = _each("quantizer", parameters["quantizer"], n_outputs, "output")
+    if not all(isinstance(sensor, Quantizer | None) for sensor in sensors):
+        raise ValueError(
+            "quantizer must be a Quantizer or None, or a list of them; got "
+            f"{parameters['quantizer']!r}."
+        )
+    epsilon, delay, disturbance, share = (
+        _stated(name, parameters[name])
+        for name in ("epsilon", "delay", "disturbance", "outlier_fraction")
+    )
+    if epsilon is not None:
+        epsilon = _each("epsilon", epsilon, n_outputs, "output")
+        for bound in epsilon:
+            check_number("epsilon", bound, "[0, inf)")
+    if epsilon is not None or not parameters["refine"]:  # the paper's problem: "auto" means none
+        if disturbance:
+            raise ValueError(
+                'disturbance must be 0 or "auto" with a number for epsilon, or with refine=False: '
+                "those bound all that the plant does not explain."
+            )
+        delay, disturbance, share = (0 if x is None else x for x in (delay, disturbance, share))
+    if delay is not None:
+        delay = _each("delay", delay, n_inputs, "input")
+        for samples in delay:
+            check_number("delay", samples, "[0, 1e8]", whole=True)
+    if disturbance is not None:
+        check_number("disturbance", disturbance, f"[0, {MAX_LAGS}]", whole=True)
+    if share is not None:
+        check_number("outlier_fraction", share, "[0, 0.5)")
+    settings = Settings(
+        epsilon=epsilon and np.array(epsilon, dtype=float)[:, None],
+        timings=delay and tuple(Timing.of(int(samples)) for samples in delay),
+        disturbance=None if disturbance is None else int(disturbance),
+        outlier_fraction=None if share is None else float(share),
+        integrator=bool(parameters["integrator"]),
+        intercept=bool(parameters["fit_intercept"]),
+        p=float(parameters["p"]),
+        rho=float(parameters["rho"]),
+        grid_size=int(parameters["grid_size"]),
+        refine=bool(parameters["refine"]),
+        solver=parameters["solver"],
+        region=parameters["pole_region"] or PoleRegion(),
+        max_order=int(parameters["max_order"]),
+        max_iter=int(parameters["max_iter"]),
+        tol=float(parameters["tol"]),
+        rng=check_random_state(parameters["random_state"]),
+        progress=Progress(bool(parameters["verbose"])),
+    )
+    return settings, sensors
+
+
+def _check_plain(parameters: dict[str, Any]) -> None:
+    for name, interval in ("p", "(0, 1]"), ("rho", "(0, inf)"), ("tol", "[0, inf)"):
+        check_number(name, parameters[name], interval)
+    for name, least in ("grid_size", 2), ("max_order", 0), ("max_iter", 1):
+        check_number(name, parameters[name], f"[{least}, inf)", whole=True)
+    for name, kinds, wanted in (
+        ("pole_region", PoleRegion | None, "a PoleRegion or None"),
+        ("refine", bool | np.bool_, "True or False"),
+        ("fit_intercept", bool | np.bool_, "True or False"),
+        ("integrator", bool | np.bool_, "True or False"),
+        ("verbose", int | np.bool_ | np.integer, "True or False"),
+        ("random_state", int | np.integer | np.random.RandomState | None, "a seed or None"),
+    ):
+        if not isinstance(parameters[name], kinds):
+            raise ValueError(f"{name} must be {wanted}; got {parameters[name]!r}.")
+    if parameters["solver"] not in SOLVERS:
+        raise ValueError(f"solver must be one of {SOLVERS}; got {parameters['solver']!r}.")
+    if parameters["integrator"] and not all(
+        parameters[name] for name in ("refine", "fit_intercept", "max_order")
+    ):
+        raise ValueError(
+            "integrator must be False with refine=False, fit_intercept=False or max_order=0: the "
+            "paper's grid has no pole at 1, an integrator's level is an intercept, and it is a "
+            "pole."
+        )
+
+
+def _stated(name: str, value: Any) -> Any:
+    """None for "auto"."""
+    if value is None or (isinstance(value, str) and value != "auto"):
+        raise ValueError(f'{name} must be "auto" or a number >= 0; got {value!r}.')
+    return None if isinstance(value, str) else value
+
+
+def _each(name: str, value: Any, count: int, what: str) -> list[Any]:
+    if not isinstance(value, list | tuple) and np.ndim(value) == 0:
+        return [value] * count
+    if len(value) != count:
+        raise ValueError(
+            f"{name} must be one value, or one for each {what}: it has {len(value)} for {count} "
+            f"{what}(s)."
+        )
+    return list(value)

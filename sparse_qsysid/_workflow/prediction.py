@@ -1,0 +1,151 @@
+"""Running a model on chunks, from states that readings may inform."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._utils.chunks import Chunks
+from .._utils.support import Array
+from ..identification.checks.outliers import screen
+from ..identification.reconstruction import from_start, stationary_variances
+from ..identification.records import Records
+from ..model import LinearModel, parts_of
+from ..quantizer import Quantizer, check_levels, rejects
+
+_DRAWS = 40  # of the model, for its part of a deviation; that part is then known to about 10%
+
+
+class Evidence(NamedTuple):
+    """Data in the user's units, over the samples whose inputs are known."""
+
+    records: Records
+    readings: Array  # (outputs, samples), with NaN for a missing one
+    suspects: Array  # mask of those that are wild whatever the plant
+
+
+def read_readings(
+    chunks: Chunks, name: str, values: Any, quantizers: Sequence[Quantizer | None] | None
+) -> Array:
+    """Readings as (outputs, samples) over the runs, checked against any sensors."""
+    arrays = chunks.align(name, values)
+    if quantizers is not None and arrays[0].shape[1] != len(quantizers):
+        raise ValueError(
+            f"{name} has {arrays[0].shape[1]} column(s), but the model has {len(quantizers)} "
+            "output(s). Pass a column for each, with NaN for an output that was not read."
+        )
+    check_sensors(chunks, name, arrays, quantizers or ())
+    return chunks.in_runs(arrays)
+
+
+def check_sensors(
+    chunks: Chunks, name: str, arrays: list[Array], quantizers: Sequence[Quantizer | None]
+) -> None:
+    for j, sensor in enumerate(quantizers):
+        if sensor and rejects(sensor, np.concatenate([x[:, j] for x in arrays])).any():
+            for number, chunk in enumerate(arrays):
+                label = chunks.label(name, number) + f" column {j}," * (len(quantizers) > 1)
+                check_levels(sensor, chunk[:, j], label)
+
+
+def model_readings(model: LinearModel, chunks: Chunks, name: str, values: Any) -> Array:
+    """`read_readings` for a fitted model, whose outputs may have names."""
+    readings = read_readings(chunks, name, values, parts_of(model).quantizers)
+    names = chunks.names_of(values)
+    if model.n_outputs > 1 and names and model.output_names and names != model.output_names:
+        raise ValueError(
+            f"{name} has the columns {list(names)}, but the model's outputs are "
+            f"{list(model.output_names)}. Pass those, in that order."
+        )
+    return readings
+
+
+def suspects_among(chunks: Chunks, readings: Array, shares: Sequence[float | None]) -> Array:
+    """For the outputs whose share of wild readings is not stated."""
+    suspects = np.zeros(readings.shape, dtype=bool)
+    for j, share in enumerate(shares):
+        if share is None and chunks.runs:
+            suspects[j] = screen(np.concatenate(chunks.runs), readings[j])
+    return suspects
+
+
+def gather(
+    chunks: Chunks, readings: Array, quantizers: Sequence[Quantizer], suspects: Array
+) -> Evidence:
+    """Each reading's cell. A suspect stays a point, so that it cannot change an inferred sensor."""
+    lower, upper = np.empty(readings.shape), np.empty(readings.shape)
+    for j, sensor in enumerate(quantizers):
+        lower[j], upper[j] = sensor.cells(np.where(suspects[j], np.nan, readings[j]))
+    lower[suspects] = upper[suspects] = readings[suspects]
+    runs = chunks.runs or [np.zeros((0, chunks.arrays[0].shape[1]))]
+    return Evidence(Records.join(runs, lower, upper), readings, suspects)
+
+
+def evidence_for(model: LinearModel, chunks: Chunks, readings: Array) -> Evidence:
+    parts = parts_of(model)
+    suspects = suspects_among(chunks, readings, parts.smoother.outlier_fractions)
+    return gather(chunks, readings, parts.quantizers, suspects)
+
+
+def predict(
+    model: LinearModel, chunks: Chunks, readings: Array | None, steady: bool, with_std: bool
+) -> tuple[Array, Array | None]:
+    """The outputs (outputs, samples) over the runs, and perhaps their deviations."""
+    draws = model.sample(_DRAWS, random_state=0) if with_std else []
+    smoother, others = parts_of(model).smoother, [parts_of(draw).smoother for draw in draws]
+    if not chunks.runs:
+        nothing = np.zeros((model.n_outputs, 0))
+        return nothing, nothing if with_std else None
+    if readings is None:
+        cells = np.zeros((0, sum(map(len, chunks.runs))))
+        data = Records.join(chunks.runs, cells, cells)
+        output = from_start(smoother.system, data, steady)
+        variance: Array | None = stationary_variances(smoother.noises) + np.zeros(output.shape)
+        alternatives = (from_start(other.system, data, steady) for other in others)
+    else:
+        data, _, suspects = evidence_for(model, chunks, readings)
+        found = smoother(data, suspects, agree=True, steady=steady, with_variance=with_std)
+        output, variance = found.output, found.variance
+        alternatives = (
+            replace(other, outlier_fractions=other.stated_fractions)(
+                data.without(found.wild), np.zeros_like(suspects), steady=steady
+            ).output
+            for other in others
+        )
+    if variance is None or not with_std:
+        return output, None
+    for alternative in alternatives:
+        variance += (alternative - output) ** 2 / _DRAWS
+    return output, np.sqrt(variance)
+
+
+def plant_fit(
+    model: LinearModel, evidence: Evidence, wild: Array
+) -> tuple[Array, list[float | None]]:
+    """The plant alone from its best initial states, and for each output its fit in percent.
+
+    That is over the readings kept, with the output of a saturated one stopped at that reading.
+    """
+    data, readings, _ = evidence
+    smoother = parts_of(model).smoother.plant_alone()
+    plant = smoother(data.without(wild), np.zeros_like(wild)).plant
+    clipped = np.where(np.isinf(data.upper), np.minimum(plant, readings), plant)
+    clipped = np.where(np.isinf(data.lower), np.maximum(clipped, readings), clipped)
+    rows = zip(readings, clipped, data.seen & ~wild, strict=True)
+    return plant, [fit_percent(values[kept], output[kept]) for values, output, kept in rows]
+
+
+def fit_percent(readings: Array, output: Array) -> float | None:
+    """``100 * (1 - |z - yhat| / |z - mean z|)``, or None for constant readings."""
+    if not len(readings) or not np.ptp(readings):
+        return None
+    return float(
+        100 * (1 - np.linalg.norm(readings - output) / np.linalg.norm(readings - readings.mean()))
+    )
+
+
+def as_percent(fit: float | None) -> str:
+    return "undefined for constant readings" if fit is None else f"{fit:.1f}%"

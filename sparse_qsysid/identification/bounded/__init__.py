@@ -1,0 +1,1 @@
+"""The search under a known noise bound, and the proof that its order is least."""

@@ -1,0 +1,1 @@
+"""What the data and the residuals show, beside the model itself."""

@@ -1,0 +1,127 @@
+"""Wild readings: error codes and glitches, which neither the plant nor a disturbance made."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage, signal
+
+from ..._utils.support import Array
+from ..estimation.losses import worst
+from ..estimation.noise import Noise
+from ..records import Records
+
+_WINDOW = 9  # readings; their median passes steps and ramps, and ignores up to 4 glitches
+_WILD = 7.0  # deviations; measured residuals have far heavier tails than normal ones
+_STATED_WILD = 3.0
+_LONE = 15.0  # times the usual change between readings
+_CODE_GAP = 3.0  # times the range of all other readings
+_MAX_SHARE = 0.3
+_CAUSED = 0.6  # correlation with an input, above which the input is taken to be the cause
+
+
+def screen(inputs: Array, readings: Array) -> Array:
+    """Mask of the readings of one output that are wild whatever the plant; NaN is missing.
+
+    They are spikes larger than the whole range of the signal, repeats of one far-off value, and
+    lone spikes in a signal that is otherwise smooth.
+    """
+    mask, rows = np.zeros(len(readings), dtype=bool), np.flatnonzero(~np.isnan(readings))
+    if len(rows) < 2 * _WINDOW:
+        return mask
+    values = readings[rows]
+    wild = _codes(values, values.min()) | _codes(values, values.max())
+    local = _running_median(values, wild)
+    deviation = np.abs(values - local)
+    spread = max(np.ptp(local), _WILD * _deviation(deviation))
+    wild |= (deviation > 1.5 * spread) & (spread > 0)
+    lone = mask.copy()
+    mask[rows], lone[rows] = wild, _lone_spikes(values, deviation) & ~wild
+    if lone.any():  # a quick plant may also answer each step with one
+        changes = np.abs(np.diff(inputs, axis=0, prepend=inputs[:1]))
+        lone &= not _follows_an_input(lone, np.c_[inputs, changes])
+    return lone | (mask if mask.any() and not _follows_an_input(mask, inputs) else False)
+
+
+def detect(
+    data: Records,
+    output: Array,
+    suspects: Array,
+    noises: Sequence[Noise],
+    shares: Sequence[float | None],
+) -> Array:
+    """Mask of the wild readings, given the plant's `output`.
+
+    A wild reading is far from what its neighbours show of the disturbance. `suspects` do not
+    count as neighbours. Where an output's share of wild readings is stated, less is asked of
+    each, and no more than that share are marked.
+    """
+    wild, typical = np.zeros(output.shape, dtype=bool), data.typical_outputs()
+    for j, (seen, noise, share) in enumerate(zip(data.seen, noises, shares, strict=True)):
+        if share == 0 or (seen & ~suspects[j]).sum() < 2 * _WINDOW:
+            continue
+        lower, upper, plant, ignored = (
+            x[j, seen] for x in (data.lower, data.upper, output, suspects)
+        )
+        closed = np.isfinite(upper - lower)
+        values = np.where(closed, typical[j, seen], np.clip(plant, lower, upper))
+        expected = plant + _running_median(values - plant, ignored)
+        distance = np.maximum(lower - expected, expected - upper)
+        if share is None and closed.any():  # the neighbours may lie at the very edge of their cell
+            distance -= (upper - lower).min() / 2
+        usual = max(
+            _deviation(np.abs(values - expected)[~ignored]), np.hypot(noise.white, noise.drive)
+        )
+        # An open cell shows too little of the disturbance for its neighbours to be judged by.
+        usual = np.where(closed, usual, max(usual, np.sqrt(noise.variance)))
+        if (beyond := distance > (_WILD if share is None else _STATED_WILD) * usual).any():
+            # Where the readings themselves run smoothly, the fault is the model's.
+            jumps = np.abs(values - _running_median(values, ignored))
+            smooth = (jumps < distance / 3) & (_deviation(jumps) < distance / 3)
+            count = np.array([int((share or _MAX_SHARE) * len(values) + 1e-9)])
+            wild[j, seen] = worst((distance * (beyond & ~smooth))[None], count, 0.0)[0]
+    return wild
+
+
+def _lone_spikes(values: Array, deviation: Array) -> Array:
+    """Far beyond both the usual change between readings and all the `deviation` around them."""
+    changes = np.abs(np.diff(values))
+    usual = max(_deviation(changes), changes.min(where=changes > 0, initial=np.inf))
+    spikes = deviation > _LONE * usual
+    if not spikes.any():
+        return spikes
+    around = ndimage.maximum_filter1d(np.where(spikes, 0, deviation), 2 * _WINDOW)
+    counts = ndimage.convolve1d(spikes.astype(int), np.ones(2 * _WINDOW, dtype=int))
+    return spikes & (deviation > _WILD * around) & (counts <= 2)
+
+
+def _deviation(sizes: Array) -> float:
+    """Of a normal variable with these magnitudes; up to a tenth of them may be wild."""
+    return float(np.quantile(sizes[:: len(sizes) // 100_000 + 1], 0.9)) / 1.645
+
+
+def _running_median(values: Array, ignored: Array) -> Array:
+    medians = ndimage.median_filter(values[~ignored], _WINDOW, mode="mirror")
+    if not ignored.any():
+        return medians
+    return np.interp(np.arange(len(values)), np.flatnonzero(~ignored), medians)
+
+
+def _codes(values: Array, code: float) -> Array:
+    equal = values == code
+    if equal.mean() > _MAX_SHARE:
+        return np.zeros_like(equal)
+    others = values[~equal]
+    low, high = np.quantile(others[:: len(others) // 100_000 + 1], [0.02, 0.98])
+    return equal & (high > low) & (np.abs(others - code).min() > _CODE_GAP * (high - low))
+
+
+def _follows_an_input(mask: Array, inputs: Array) -> bool:
+    """A quick plant's answer to a rare pulse looks like a glitch, but comes after each pulse."""
+    marks = mask - mask.mean()
+    for column in inputs.T - inputs.mean(axis=0)[:, None]:
+        products = signal.correlate(marks, column, method="fft")[len(marks) - 1 :]
+        if np.abs(products).max() > _CAUSED * np.linalg.norm(marks) * np.linalg.norm(column) > 0:
+            return True
+    return False

@@ -1,0 +1,1 @@
+"""The default search: starts, neighbours, one table and one evidence."""

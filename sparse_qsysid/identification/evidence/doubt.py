@@ -1,0 +1,55 @@
+"""The other structures that the data leave plausible, and how much weight each gets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..estimation.covariance import Gaussian
+from ..estimation.proposals import additions, highest_order, refitted
+from .candidate import Candidate
+
+# Schwarz's penalty suits a choice, but as a weight it all but rules out a weak mode that is there.
+_TEMPERATURE = 3.0
+_LEAST_WEIGHT, _MOST = 0.04, 6
+_SAMPLE = 40_000
+
+Plausible = list[tuple[float, Gaussian]]
+
+
+def by_evidence(best: Candidate, others: Sequence[Candidate]) -> Plausible:
+    """Those of the `others` whose evidence comes near that of `best`, which weighs 1."""
+    pairs = sorted(
+        ((np.exp(-max(x.criterion - best.criterion, -10) / _TEMPERATURE), x) for x in others),
+        key=lambda pair: -pair[0],
+    )
+    return [(float(w), x.gaussian) for w, x in pairs[: _MOST - 1] if w > _LEAST_WEIGHT]
+
+
+def by_dissent(best: Candidate, others: Sequence[Candidate]) -> Plausible:
+    """Where no model is true, evidence is no guide: the `others` share half of the weight."""
+    others = others[: _MOST - 1]
+    return [(1.0, best.gaussian), *((1 / len(others), x.gaussian) for x in others)]
+
+
+def beside_least_order(best: Candidate, max_order: int) -> Plausible:
+    """The least order that agrees may leave out a weak mode, so try one real pole or pair more."""
+    if best.order >= highest_order(best.data, max_order) - 1:
+        return [(1.0, best.gaussian)]
+    guide = best
+    if best.data.n_samples > 2 * _SAMPLE:
+        prompt = tuple(x._replace(lag=0) for x in best.timings)  # they are aligned already
+        guide = best.moved_to(best.data.sample(_SAMPLE, _SAMPLE), prompt).improved(max_steps=2)
+    starts = [x for kind in additions(guide.objective, guide.fit, 1) for x in kind]
+    richer = [
+        guide.with_fit(x).improved(max_steps=2)
+        for x in refitted(guide.objective, starts, guide.fit)
+    ]
+    if guide is not best:  # a sample's wider doubt is only worth having for a mode that it shows
+        richer = [x for x in richer if x.criterion < guide.criterion]
+    return [
+        (1.0, best.gaussian),
+        *((w, replace(x, timings=best.timings)) for w, x in by_evidence(guide, richer)),
+    ]

@@ -1,1 +1,0 @@
-"""Which structure: order, delay, disturbance and feedback."""

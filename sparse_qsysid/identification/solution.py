@@ -1,0 +1,20 @@
+"""What a search returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .admm.iteration import GridRun
+from .checks.feedback import Feedback
+from .estimation.covariance import Gaussian
+from .evidence.candidate import Candidate
+
+
+class Solution(NamedTuple):
+    best: Candidate
+    plausible: Sequence[tuple[float, Gaussian]]  # with weights; none for the paper's method
+    run: GridRun
+    feedback: Feedback = Feedback.NONE
+    despite_feedback: bool = False  # see `consensus.Choice`
+    saturated: Sequence[tuple[bool, bool]] = ()  # each output's inferred ends that are open

@@ -1,0 +1,200 @@
+"""What a `LinearModel` is made of, and how that is written as plain values and read back."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from .._utils.support import Array, check_number
+from ..identification.basis import realize
+from ..identification.estimation.covariance import Gaussian
+from ..identification.estimation.dynamics import Dynamics
+from ..identification.estimation.noise import Noise
+from ..identification.estimation.states import StatePrior
+from ..identification.kernels.state_space import MAX_LAGS
+from ..identification.posterior import Posterior
+from ..identification.reconstruction import Smoother
+from ..identification.records import Timing
+from ..identification.scaling import Scaling
+from ..identification.system import System, finite_array
+from ..poles import PoleRegion, order_of
+from ..quantizer import Quantizer, sensor_from_dict, sensor_to_dict
+
+_MAX_LAG = 10**8
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    smoother: Smoother
+    quantizers: tuple[Quantizer, ...]
+    posterior: Posterior | None = None
+    n_outliers: tuple[int, ...] | None = None  # of each output, in the data that it was fitted to
+    reading: dict[str, Any] | None = None  # how the command line read the log
+
+    @property
+    def system(self) -> System:
+        return self.smoother.system
+
+
+def to_plain(parts: Parts) -> dict[str, Any]:
+    system, smoother = parts.system, parts.smoother
+    outputs = zip(
+        parts.quantizers,
+        smoother.noises,
+        smoother.epsilons,
+        smoother.outlier_fractions,
+        strict=True,
+    )
+    content = {field.name: getattr(system, field.name) for field in fields(system)} | {
+        "state_mean": smoother.prior.mean,
+        "state_spread": smoother.prior.spread,
+        "outputs": [
+            {
+                "quantizer": sensor_to_dict(sensor),
+                "epsilon": epsilon,
+                "outlier_fraction": share,
+                "noise_std": noise.white,
+                "drive_std": noise.drive,
+                "reflections": noise.reflections,
+            }
+            for sensor, noise, epsilon, share in outputs
+        ],
+        "posterior": parts.posterior and _posterior_to_plain(parts.posterior),
+        "n_outliers": parts.n_outliers,
+        "reading": parts.reading,
+    }
+    return _plain(content)
+
+
+def from_plain(content: dict[str, Any]) -> Parts:
+    linear = (content[name] for name in ("gains", "rows", "direct", "intercept"))
+    timings = _timings(content["timings"])
+    system = System(_modes(content["modes"]), *linear, timings, content["input_offset"])  # type: ignore[call-arg]
+    outputs, order = content["outputs"], system.order
+    if len(outputs) != len(system.rows) or not outputs or not timings:
+        raise ValueError("there must be an input, and a sensor for each output.")
+    for output in outputs:
+        check_number("epsilon", output["epsilon"], "[0, inf)")
+        check_number("noise_std", output["noise_std"], "(0, inf)")
+        check_number("drive_std", output["drive_std"], "[0, inf)")
+        check_number("outlier_fraction", output["outlier_fraction"] or 0, "[0, 0.5)")
+        check_number("the order of a disturbance", len(output["reflections"]), f"[0, {MAX_LAGS}]")
+        for reflection in output["reflections"]:
+            check_number("reflections", reflection, "(-1, 1)")
+    prior = StatePrior(
+        finite_array("state_mean", content["state_mean"], (order,)),
+        finite_array("state_spread", content["state_spread"], (order, order)),
+    )
+    noises = (
+        Noise(float(x["noise_std"]), float(x["drive_std"]), tuple(map(float, x["reflections"])))
+        for x in outputs
+    )
+    epsilons, shares = (tuple(x[key] for x in outputs) for key in ("epsilon", "outlier_fraction"))
+    return Parts(
+        Smoother(system, prior, tuple(noises), epsilons, shares),
+        tuple(sensor_from_dict(output["quantizer"]) for output in outputs),
+        content["posterior"] and _posterior_from_plain(content["posterior"], system),
+        content["n_outliers"] and tuple(map(int, content["n_outliers"])),
+        content["reading"] and dict(content["reading"]),
+    )
+
+
+def migrate_format_1(old: dict[str, Any]) -> dict[str, Any]:
+    """It had one output, one delay, no disturbance and no posterior."""
+    check_number("delay", old["delay"], "[0, inf)", whole=True)
+    modes = _modes(old["modes"])
+    if not (np.abs(modes) < 1).all():
+        raise ValueError("poles must lie inside the unit circle.")
+    output = {key: old[key] for key in ("epsilon", "noise_std", "outlier_fraction")}
+    output |= {"quantizer": old["quantizer"] | {"span": None}, "drive_std": 0.0, "reflections": []}
+    same = "modes", "gains", "state_mean", "state_spread", "sample_time", "input_names"
+    reading = {"time": old["time_name"], "run": old["run_name"]}
+    return {key: old[key] for key in same} | {
+        "rows": [realize(modes)[1].tolist()],
+        "direct": [old["direct"]],
+        "intercept": [old["intercept"]],
+        "timings": [Timing.of(old["delay"])] * len(old["direct"]),
+        "input_offset": None,
+        "outputs": [output],
+        "output_names": old["output_name"] and [old["output_name"]],
+        "posterior": None,
+        "n_outliers": None,
+        "reading": reading if any(x is not None for x in reading.values()) else None,
+    }
+
+
+def _posterior_to_plain(posterior: Posterior) -> dict[str, Any]:
+    components = [
+        {
+            "weight": weight,
+            **{name: getattr(x.dynamics, name) for name in ("modes", "mixing", "level")},
+            **{name: getattr(x, name) for name in ("gains", "static", "timings")},
+            "root": x.root[np.tril_indices(len(x.root))],
+        }
+        for weight, x in zip(posterior.weights, posterior.components, strict=True)
+    ]
+    return {
+        "components": components,
+        "scaling": asdict(posterior.scaling),
+        "region": asdict(posterior.region),
+        "state_size": posterior.state_size,
+        "undetermined": posterior.undetermined,
+    }
+
+
+def _posterior_from_plain(content: dict[str, Any], system: System) -> Posterior:
+    n_outputs, n_inputs = system.direct.shape
+    components = []
+    for x in content["components"]:
+        modes, mixing, level = _modes(x["modes"]), None, None
+        if n_outputs > 1:
+            mixing = finite_array("mixing", x["mixing"], (n_outputs, order_of(modes)))
+        if system.has_integrator:
+            level = finite_array("level", x["level"], (n_outputs,))
+        dynamics = Dynamics(modes, mixing, level)
+        gains = finite_array(
+            "gains", x["gains"], (n_inputs + system.has_integrator, dynamics.order)
+        )
+        static = finite_array("static", x["static"], (n_outputs, len(x["static"][0])))
+        root = np.zeros((gains.size + static.size + dynamics.n_coordinates,) * 2)
+        lower = np.tril_indices(len(root))
+        root[lower] = finite_array("root", x["root"], lower[0].shape)
+        check_number("weight", x["weight"], "(0, inf)")
+        components.append(Gaussian(dynamics, gains, static, _timings(x["timings"]), root))
+    shapes = (n_inputs,), (n_inputs,), (n_outputs, 1), (n_outputs, 1)
+    names = (field.name for field in fields(Scaling))
+    scaling = (
+        finite_array(n, content["scaling"][n], s) for n, s in zip(names, shapes, strict=True)
+    )
+    check_number("state_size", content["state_size"], "(0, inf)")
+    return Posterior(
+        tuple(components),
+        np.array([x["weight"] for x in content["components"]], dtype=float),
+        Scaling(*scaling),
+        PoleRegion(**content["region"]),
+        content["state_size"],
+        finite_array("undetermined", content["undetermined"], system.direct.shape) != 0,
+    )
+
+
+def _modes(pairs: Any) -> Array:
+    return np.array([complex(real, imaginary) for real, imaginary in pairs], dtype=complex)
+
+
+def _timings(pairs: Any) -> tuple[Timing, ...]:
+    for lag, _ in pairs:
+        check_number("lag", lag, f"[0, {_MAX_LAG}]", whole=True)
+    return tuple(Timing(int(lag), bool(direct)) for lag, direct in pairs)
+
+
+def _plain(value: Any) -> Any:
+    """As JSON would give it back. A complex number becomes its two parts."""
+    if isinstance(value, dict):
+        return {key: _plain(x) for key, x in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(x) for x in value]
+    if isinstance(value, np.ndarray) and value.dtype.kind == "c":
+        return np.column_stack([value.real, value.imag]).tolist()
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
