@@ -56,12 +56,16 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Who does ADMM's convex step. The last two go through cvxpy, and are far slower.
     pole_region : PoleRegion, optional
         Where poles may lie; by default the open unit disk.
-    max_order : int, default=20
-        Where the search gives up. It does not bind ``refine=False``.
+    max_order : int, optional
+        The highest order to try. By default it is what the data support, up to 60. It does not bind ``refine=False``.
     delay : int, list of int or "auto", default="auto"
         Samples before the input can act, or one number for each input. 0 allows a direct term.
     disturbance : int or "auto", default="auto"
         The order of an autoregressive disturbance at each output; 0 is none.
+    rest : "auto", bool, float or list of float, default="auto"
+        Whether each chunk begins with the plant at rest. True is at rest under the chunk's first
+        input, and False a free state. A number, or one for each input, is the input that the
+        plant rested under, and that changed as the chunk began.
     integrator : bool, default=False
         Add a pole at exactly 1, and find the input at which the output holds still.
     fit_intercept : bool, default=True
@@ -74,8 +78,9 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         ADMM stops when its residual, on internally scaled data, is this small.
     random_state : int, RandomState or None, default=0
         Seeds ADMM's starting point.
-    verbose : bool, default=False
-        Show progress on standard error: a bar on a terminal, and lines elsewhere.
+    verbose : bool or int, default=False
+        Show progress on standard error: a bar on a terminal, and lines elsewhere. 2 prints each
+        candidate of the default search, with its evidence.
 
     Attributes
     ----------
@@ -132,16 +137,17 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         refine: bool = True,
         solver: str = "newton",
         pole_region: PoleRegion | None = None,
-        max_order: int = 20,
+        max_order: int | None = None,
         delay: int | Sequence[int] | str = "auto",
         disturbance: int | str = "auto",
+        rest: bool | float | Sequence[float] | str = "auto",
         integrator: bool = False,
         fit_intercept: bool = True,
         outlier_fraction: float | str = "auto",
         max_iter: int = 100,
         tol: float = 1e-2,
         random_state: int | np.random.RandomState | None = 0,
-        verbose: bool = False,
+        verbose: int = False,
     ) -> None:
         self.quantizer = quantizer
         self.epsilon = epsilon
@@ -154,6 +160,7 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.max_order = max_order
         self.delay = delay
         self.disturbance = disturbance
+        self.rest = rest
         self.integrator = integrator
         self.fit_intercept = fit_intercept
         self.outlier_fraction = outlier_fraction
@@ -291,8 +298,8 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return hasattr(self, "model_")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle from before these parameters existed had neither.
-        super().__setstate__({"disturbance": "auto", "integrator": False} | state)
+        # A pickle from before these parameters existed had none of them.
+        super().__setstate__({"disturbance": "auto", "rest": "auto", "integrator": False} | state)
 
     def _adopt(self, model: LinearModel) -> None:
         parts, single = parts_of(model), model.n_outputs == 1

@@ -22,11 +22,10 @@ PUBLIC = {
     for name in module.__all__
 }
 LAYERS = [  # a module may import from its own layer and those before
-    "_support _files _threads _progress _time_units exceptions _arrays chunks _lattice quantizer "
-    "poles",
+    "_utils exceptions quantizer poles",
     "identification",
-    "_model_file _parts _description continuous model logs datasets preprocessing",
-    "_prediction _fitting _scoring _parameters estimator",
+    "continuous model logs datasets preprocessing",
+    "_workflow estimator",
     "metrics validation plotting __init__ __version__",
     "cli __main__",
 ]

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 from truth import RESONANT, ROOT, plant, with_smoother
 
-from sparse_qsysid import LinearModel, PoleRegion, QuantizedSparseSysID, _model_file, load_model
-from sparse_qsysid.model import parts_of
+from sparse_qsysid import LinearModel, PoleRegion, QuantizedSparseSysID, load_model
+from sparse_qsysid.model import _model_file, parts_of
 
 PLANTS = {
     "order 0": ([1], [1], {}),

@@ -11,8 +11,13 @@ _WIDTH = 20
 class Progress:
     """The share done is an estimate: it creeps toward the end of each stage with every note."""
 
-    def __init__(self, verbose: bool) -> None:
+    def __init__(self, verbose: int) -> None:
         self._verbose, self._done, self._goal = verbose, 0.0, 1.0
+
+    @property
+    def tracing(self) -> bool:
+        """Whether each candidate gets a line."""
+        return self._verbose >= 2
 
     def stage(self, goal: float) -> None:
         """Begin a stage at whose end the share `goal` is done."""
@@ -22,7 +27,7 @@ class Progress:
         self._done += (self._goal - self._done) / 6
         if not self._verbose:
             return
-        if not sys.stderr.isatty():
+        if self.tracing or not sys.stderr.isatty():
             print(f"[sparse-qsysid] {message}", file=sys.stderr, flush=True)
             return
         line = f"[{'#' * round(_WIDTH * self._done):<{_WIDTH}}] {self._done:4.0%} {message}"

@@ -12,12 +12,18 @@ from .._utils.support import Array
 from .._utils.threads import single_threaded_blas
 from ..identification.admm.grid import check_grid_size
 from ..identification.admm.iteration import GridRun
-from ..identification.checks.diagnosis import Doubt, Names, diagnose, worse_than_the_mean
+from ..identification.checks.diagnosis import (
+    Doubt,
+    Names,
+    diagnose,
+    limited_order,
+    worse_than_the_mean,
+)
 from ..identification.estimation.losses import bound_met
 from ..identification.evidence.candidate import Candidate
 from ..identification.identify import identify
 from ..identification.posterior import Posterior
-from ..identification.reconstruction import Smoother
+from ..identification.reconstruction import Reconstruction, Smoother
 from ..identification.records import Records
 from ..identification.scaling import OUTPUT_RMS, Scaling
 from ..identification.settings import Settings, trimmed_counts
@@ -58,23 +64,24 @@ def fit_model(
         for sensor, row, wild in zip(given, readings, suspects, strict=True)
     ]
     sensors = [with_saturation(x, False, False) if may_saturate(x) else x for x in sensors]
-    data, scaling = _scaled(gather(chunks, readings, sensors, suspects), sensors, settings, names)
+    evidence = _from_rest(gather(chunks, readings, sensors, suspects), settings)
+    data, scaling = _scaled(evidence, sensors, settings, names)
     unit = scaling.output_unit
     if epsilon is not None:
         settings = replace(settings, epsilon=np.maximum(epsilon / unit, _ROUNDING / 2))
     with single_threaded_blas():
-        solution = identify(data, suspects, [may_saturate(x) for x in sensors], settings)
-        del data
+        solution = identify(data, evidence.suspects, [may_saturate(x) for x in sensors], settings)
+        del data, evidence
         for j, ends in enumerate(solution.saturated):
             sensors[j] = with_saturation(sensors[j], *ends) if any(ends) else sensors[j]
         doubts = [*diagnose(solution, names)]
         model = _model(solution, scaling, sensors, settings, epsilon, doubts)
-        run, feedback = solution.run, solution.feedback
+        run, feedback, limits = solution.run, solution.feedback, [*limited_order(solution)]
         del solution
 
         settings.progress.note("checking the model on every reading")
         evidence, smoother = gather(chunks, readings, sensors, suspects), parts_of(model).smoother
-        found = smoother(evidence.records, suspects, agree=epsilon is not None)
+        found = _reconstruct(smoother, evidence, settings)
         distance = evidence.records.distance(found.output)
         counts = trimmed_counts(settings.outlier_fraction or 0.0, evidence.records)
         counts = np.maximum(counts - found.wild.sum(axis=1), 0)
@@ -92,14 +99,41 @@ def fit_model(
             doubts += poor if poor and (not feedback or undetermined_gains(model)) else []
         system = smoother.system
         states = system.realization_states(system.deviations(evidence.records), *found[:2])
-    messages = [doubt.message for doubt in doubts]
+    messages = [doubt.message for doubt in doubts + limits]
     return Outcome(model, states, outliers, met[:, 0], (met <= limit)[:, 0], run, messages)
+
+
+def _from_rest(evidence: Evidence, settings: Settings) -> Evidence:
+    """With the input that the plant is said to have rested under as one sample before each chunk."""
+    if settings.rest_input is None:
+        return evidence
+    data, readings, suspects = evidence
+    places = data.starts[:-1]
+    return Evidence(
+        data.after(settings.rest_input),
+        np.insert(readings, places, np.nan, axis=1),
+        np.insert(suspects, places, False, axis=1),
+    )
+
+
+def _reconstruct(smoother: Smoother, evidence: Evidence, settings: Settings) -> Reconstruction:
+    """The outputs as `predict` gives them, but from rest if that was declared."""
+    data, _, suspects = evidence
+    if not settings.at_rest:
+        return smoother(data, suspects, agree=settings.epsilon is not None)
+    before = data.inputs[data.first_rows] if settings.rest_input is None else settings.rest_input
+    return smoother.from_rest(data, suspects, before, agree=settings.epsilon is not None)
 
 
 def _scaled(
     evidence: Evidence, sensors: list[Quantizer], settings: Settings, names: Names
 ) -> tuple[Records, Scaling]:
-    data = replace(evidence.records, intercept=settings.intercept, integrator=settings.integrator)
+    data = replace(
+        evidence.records,
+        intercept=settings.intercept,
+        integrator=settings.integrator,
+        at_rest=bool(settings.at_rest),
+    )
     clean = data.without(evidence.suspects)
     counts = (clean.aligned(settings.timings) if settings.timings else clean).counts
     if not counts.all():

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from .._utils.progress import Progress
-from .._utils.support import check_number
+from .._utils.support import Array, check_number
 from ..identification.kernels.state_space import MAX_LAGS
 from ..identification.records import Timing
 from ..identification.settings import Settings
@@ -17,6 +17,7 @@ from ..quantizer import Quantizer
 
 SOLVERS = ("newton", "ecos", "clarabel")
 # A pass costs the square of the inputs, and the search makes passes for each input and output.
+MAX_ORDER = 60  # unless the user gives another
 MAX_INPUTS, MAX_OUTPUTS, MAX_CHANNELS = 50, 20, 200
 
 
@@ -33,6 +34,8 @@ def resolve(
     parameters: dict[str, Any], n_inputs: int, n_outputs: int
 ) -> tuple[Settings, list[Quantizer | None]]:
     """The settings, and the sensor of each output or None."""
+    if parameters["max_order"] is None:
+        parameters = parameters | {"max_order": MAX_ORDER}
     _check_plain(parameters)
     sensors = _each("quantizer", parameters["quantizer"], n_outputs, "output")
     if not all(isinstance(sensor, Quantizer | None) for sensor in sensors):
@@ -48,6 +51,7 @@ def resolve(
         epsilon = _each("epsilon", epsilon, n_outputs, "output")
         for bound in epsilon:
             check_number("epsilon", bound, "[0, inf)")
+    at_rest, rest_input = _rest(parameters["rest"], n_inputs)
     if epsilon is not None or not parameters["refine"]:  # the paper's problem: "auto" means none
         if disturbance:
             raise ValueError(
@@ -55,6 +59,7 @@ def resolve(
                 "those bound all that the plant does not explain."
             )
         delay, disturbance, share = (0 if x is None else x for x in (delay, disturbance, share))
+        at_rest = bool(at_rest)
     if delay is not None:
         delay = _each("delay", delay, n_inputs, "input")
         for samples in delay:
@@ -68,6 +73,8 @@ def resolve(
         timings=delay and tuple(Timing.of(int(samples)) for samples in delay),
         disturbance=None if disturbance is None else int(disturbance),
         outlier_fraction=None if share is None else float(share),
+        at_rest=at_rest,
+        rest_input=rest_input,
         integrator=bool(parameters["integrator"]),
         intercept=bool(parameters["fit_intercept"]),
         p=float(parameters["p"]),
@@ -80,7 +87,7 @@ def resolve(
         max_iter=int(parameters["max_iter"]),
         tol=float(parameters["tol"]),
         rng=check_random_state(parameters["random_state"]),
-        progress=Progress(bool(parameters["verbose"])),
+        progress=Progress(int(parameters["verbose"])),
     )
     return settings, sensors
 
@@ -88,14 +95,15 @@ def resolve(
 def _check_plain(parameters: dict[str, Any]) -> None:
     for name, interval in ("p", "(0, 1]"), ("rho", "(0, inf)"), ("tol", "[0, inf)"):
         check_number(name, parameters[name], interval)
-    for name, least in ("grid_size", 2), ("max_order", 0), ("max_iter", 1):
+    for name, least in ("grid_size", 2), ("max_iter", 1):
         check_number(name, parameters[name], f"[{least}, inf)", whole=True)
+    check_number("max_order", parameters["max_order"], "[0, inf)", whole=True)
     for name, kinds, wanted in (
         ("pole_region", PoleRegion | None, "a PoleRegion or None"),
         ("refine", bool | np.bool_, "True or False"),
         ("fit_intercept", bool | np.bool_, "True or False"),
         ("integrator", bool | np.bool_, "True or False"),
-        ("verbose", int | np.bool_ | np.integer, "True or False"),
+        ("verbose", int | np.bool_ | np.integer, "True, False or 2"),
         ("random_state", int | np.integer | np.random.RandomState | None, "a seed or None"),
     ):
         if not isinstance(parameters[name], kinds):
@@ -110,6 +118,22 @@ def _check_plain(parameters: dict[str, Any]) -> None:
             "paper's grid has no pole at 1, an integrator's level is an intercept, and it is a "
             "pole."
         )
+
+
+def _rest(value: Any, n_inputs: int) -> tuple[bool | None, Array | None]:
+    """Whether chunks begin at rest, or None for "auto"; and the input that they rest under."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value), None
+    if value is None or isinstance(value, str):
+        if value == "auto":
+            return None, None
+        raise ValueError(
+            f'rest must be "auto", True, False, or the input before the log began; got {value!r}.'
+        )
+    inputs = _each("rest", value, n_inputs, "input")
+    for number in inputs:
+        check_number("rest", number, "(-inf, inf)")
+    return True, np.array(inputs, dtype=float)
 
 
 def _stated(name: str, value: Any) -> Any:

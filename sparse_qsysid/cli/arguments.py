@@ -144,7 +144,12 @@ def _add_model_flags(group: Any) -> None:
         action="append",
         help="bound on the noise, or one for each output (auto)",
     )
-    group.add_argument("--max-order", type=int, metavar="N", help="where the search gives up (20)")
+    group.add_argument(
+        "--max-order",
+        type=int,
+        metavar="N",
+        help="the highest order to try (as the data support, up to 60)",
+    )
     group.add_argument(
         "--delay",
         type=integer,
@@ -157,6 +162,13 @@ def _add_model_flags(group: Any) -> None:
         type=integer,
         metavar="ORDER",
         help="of its autoregression; 0 is none (auto)",
+    )
+    group.add_argument(
+        "--rest",
+        nargs="*",
+        type=rest,
+        metavar="VALUE",
+        help="the plant was at rest as each log began: under its first inputs, or these (auto)",
     )
     group.add_argument(
         "--integrator", action="store_true", help="the plant is a level or a position"
@@ -186,6 +198,10 @@ def _add_model_flags(group: Any) -> None:
 
 def number(text: str) -> float | str:
     return text if text == "auto" else float(text)
+
+
+def rest(text: str) -> float | str | bool:
+    return False if text.lower() in ("no", "false") else number(text)
 
 
 def integer(text: str) -> int | str:

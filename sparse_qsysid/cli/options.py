@@ -50,6 +50,8 @@ def build_estimator(arguments: Namespace, log: Log) -> QuantizedSparseSysID:
     for name, count in ("epsilon", len(arguments.output)), ("delay", len(arguments.input)):
         if given[name] and (len(given[name]) == 1 or count == 1):  # a repeat then overrides
             given[name] = given[name][-1]
+    if (rest := given["rest"]) is not None:
+        given["rest"] = rest if len(rest) > 1 else rest[0] if rest else True
     return estimator.set_params(**{name: x for name, x in given.items() if x is not None})
 
 

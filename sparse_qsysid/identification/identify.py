@@ -10,14 +10,14 @@ import numpy as np
 from .._utils.support import Array
 from .admm.proposal import check_size
 from .bounded import search as bounded
-from .checks.saturation import Ends, open_on_evidence
+from .checks.saturation import Ends
 from .estimation.fit import Fit
 from .estimation.levenberg_marquardt import minimise
 from .estimation.likelihood import likelihood_objective, measure_noise
 from .estimation.losses import Likelihood
 from .evidence.candidate import Candidate
-from .evidence.doubt import beside_least_order
-from .evidence.likeliest import likeliest
+from .evidence.likeliest import likeliest, search_with_sensor
+from .evidence.plausible import beside_least_order
 from .records import Records
 from .settings import Settings
 from .solution import Solution
@@ -32,16 +32,17 @@ def identify(
     check_size(data, settings)
     ends = Ends.of(data.without(suspects), inferred)
     if settings.epsilon is None and settings.refine:
-        return open_on_evidence(data, ends, lambda x: likeliest(x, suspects, settings))
+        return likeliest(data, suspects, ends, settings)
     saturated: Sequence[tuple[bool, bool]] = ()
     if ends.worth_testing:
         # Dead time or drift must not pass for saturation, so the sensor is judged with both free.
         free = replace(
             settings, epsilon=None, timings=None, disturbance=None, outlier_fraction=None
         )
-        free, sample = replace(free, solver="newton"), data.sample(_PILOT_SAMPLE, _PILOT_SAMPLE)
+        sample = data.sample(_PILOT_SAMPLE, _PILOT_SAMPLE)
+        free = replace(free, at_rest=sample.at_rest)
         none = np.zeros(sample.lower.shape, dtype=bool)
-        saturated = open_on_evidence(sample, ends, lambda x: likeliest(x, none, free)).saturated
+        saturated = search_with_sensor(sample, none, ends, free)[2]
     return _papers_problem(ends.opened(data, saturated), settings)._replace(saturated=saturated)
 
 
@@ -61,7 +62,9 @@ def _papers_problem(data: Records, settings: Settings) -> Solution:
             guide = bounded.least_order(aligned, replace(settings, solver="newton"))[0]
             epsilon = settings.epsilon
         else:
-            guide, epsilon = likeliest(aligned, none, pilot).best.fit, None
+            closed = Ends.of(aligned, [False] * aligned.n_outputs)
+            guide = search_with_sensor(aligned, none, closed, pilot)[0].best().converged().fit
+            epsilon = None
         found = bounded.on_grid_near(aligned, guide, replace(settings, epsilon=epsilon))
     return Solution(_as_candidate(aligned, found[0], settings), (), found[1])
 

@@ -83,6 +83,23 @@ class Smoother:
         result = Reconstruction(states, plant, output, ignored, variance if with_variance else None)
         return self._with_head(result, data, suspects) if system.lag else result
 
+    def from_rest(
+        self, data: Records, suspects: Array, before: Array, agree: bool
+    ) -> Reconstruction:
+        """For chunks that rested under the inputs `before`, so that only levels are unknown."""
+        system, lead, spread = self.system, self.system.lag + 1, self.prior.spread.copy()
+        spread[: system.n_stable] = 0
+        # Unread samples at rest fill the dead time, so that every reading is explained.
+        longer = data.after(before, lead)
+        own, wild = longer.times >= lead, np.zeros(longer.lower.shape, dtype=bool)
+        wild[:, own] = suspects
+        pinned = replace(self, prior=StatePrior(self.prior.mean, spread))
+        found = pinned(longer, wild, agree=agree, steady=True)
+        # The states are those of the last unread sample; they are wanted after the longest lag.
+        aligned = system.deviations(longer).aligned(system.timings)
+        states = system.states_after(aligned, found.states, lead)
+        return Reconstruction(states, *(x[:, own] for x in found[1:4]))
+
     @property
     def stated_fractions(self) -> tuple[float, ...]:
         """`outlier_fractions`, with none allowed where they are to be found."""
@@ -107,7 +124,7 @@ class Smoother:
             return centres, np.broadcast_to(spread, (len(means), *spread.shape))
         units = np.array([[noise.white] for noise in self.noises])
         sizes = np.abs(spread).max(axis=1)
-        sizes[: system.order] = sizes[: system.order].max(initial=0)
+        sizes[: system.order] = sizes[: system.order].max(initial=0) or 1.0
         matrix = direct_sum(system.matrix, np.eye(levels.shape[1]))
         free = FreeResponses(
             matrix,

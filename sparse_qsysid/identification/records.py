@@ -45,7 +45,7 @@ class Records:
     timings: tuple[Timing, ...] = ()  # as given to `aligned`
     intercept: bool = False
     integrator: bool = False
-    at_rest: bool = False  # every chunk starts in the zero state, after inputs like its first
+    at_rest: bool = False  # each chunk's first input had been held for long
     all_pole: bool = False  # no zeros, as for lags in series; for one input and one output
 
     @classmethod
@@ -131,6 +131,21 @@ class Records:
         return np.c_[self.inputs, np.ones(self.n_samples)] if self.integrator else self.inputs
 
     @cached_property
+    def input_spans(self) -> Array:
+        return np.ptp(self.inputs.T, axis=1)
+
+    @cached_property
+    def n_moves(self) -> Array:
+        """For each chunk, at how many samples an input changes."""
+        moved = np.cumsum(np.append([0, 0], (self.inputs[1:] != self.inputs[:-1]).any(axis=1)))
+        return moved[self.starts[1:]] - moved[np.minimum(self.starts[:-1] + 1, self.starts[1:])]
+
+    @cached_property
+    def first_rows(self) -> Array:
+        """The sample at which each chunk begins; any sample, for an empty one."""
+        return np.minimum(self.starts[:-1], self.n_samples - 1)
+
+    @cached_property
     def direct(self) -> Array:
         """The inputs that have a direct term."""
         return np.flatnonzero([timing.direct for timing in self.timings])
@@ -147,9 +162,21 @@ class Records:
         low = np.where(self.lower > -np.inf, self.lower, np.where(self.seen, self.upper, 0))
         return (low + np.where(self.upper < np.inf, self.upper, low)) / 2
 
+    def residuals(self, output: Array) -> Array:
+        """From `output` to the middle of each closed cell, and to the edge of an open one."""
+        closed = np.isfinite(self.upper - self.lower)
+        return (
+            np.where(closed, self.typical_outputs(), np.clip(output, self.lower, self.upper))
+            - output
+        )
+
     def interpolated(self) -> Array:
         """`typical_outputs`, with straight lines across the gaps. Only for making guesses."""
-        values, times = self.typical_outputs(), np.arange(self.n_samples)
+        return self.across_gaps(self.typical_outputs())
+
+    def across_gaps(self, values: Array) -> Array:
+        """Overwrite the values of missing readings by linear interpolation."""
+        times = np.arange(self.n_samples)
         for row, seen in zip(values, self.seen, strict=True):
             if seen.any():
                 row[~seen] = np.interp(times[~seen], times[seen], row[seen])
@@ -187,11 +214,26 @@ class Records:
         return np.arange(lengths.sum()) + np.repeat(begins + lengths - np.cumsum(lengths), lengths)
 
     def windows(self, begins: Array, lengths: Array) -> Records:
-        """Some stretches of the samples, each as a chunk."""
+        """Some stretches of the samples, each as a chunk. Only a chunk's own start is at rest."""
         starts = np.append(0, np.cumsum(lengths)).astype(np.int64)
         rows = self.rows(begins, lengths)
         lower, upper = self.lower.take(rows, 1), self.upper.take(rows, 1)
-        return replace(self, inputs=self.inputs[rows], lower=lower, upper=upper, starts=starts)
+        at_rest = self.at_rest and bool(np.isin(begins, self.starts).all())
+        return replace(
+            self, inputs=self.inputs[rows], lower=lower, upper=upper, starts=starts, at_rest=at_rest
+        )
+
+    def after(self, inputs: Array, count: int = 1) -> Records:
+        """With `count` unread samples before each chunk. `inputs` may have a row for each."""
+        places = np.repeat(self.starts[:-1], count)
+        inputs = np.broadcast_to(inputs, (self.n_chunks, self.n_inputs)).repeat(count, axis=0)
+        return replace(
+            self,
+            inputs=np.insert(self.inputs, places, inputs, axis=0),
+            lower=np.insert(self.lower, places, -np.inf, axis=1),
+            upper=np.insert(self.upper, places, np.inf, axis=1),
+            starts=self.starts + count * np.arange(len(self.starts)),
+        )
 
     def aligned(self, timings: Sequence[Timing], skip: int | None = None) -> Records:
         """Each input moved to the reading that it first acts on, so that delays cost no states.
@@ -237,7 +279,10 @@ class Records:
         return self.windows(begins[chosen], lengths[chosen])
 
     def decimated(self, factor: int) -> Records:
-        """One sample in `factor`, with the mean input until the next and the first reading."""
+        """One sample in `factor`, with the mean input until the next and the first reading.
+
+        A chunk keeps its first input, under which it may have been at rest.
+        """
         begins = self.blocks(factor)
         counts = np.diff(begins, append=self.n_samples)
         inputs = np.add.reduceat(self.inputs, begins) / counts[:, None]
@@ -246,4 +291,5 @@ class Records:
         rows = np.where(first < self.n_samples, first, begins)
         lower, upper = (np.take_along_axis(x, rows, 1) for x in (self.lower, self.upper))
         starts = np.searchsorted(begins, self.starts).astype(np.int64)
+        inputs[starts[:-1][self.lengths > 0]] = self.inputs[self.starts[:-1][self.lengths > 0]]
         return replace(self, inputs=inputs, lower=lower, upper=upper, starts=starts)

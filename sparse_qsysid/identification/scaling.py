@@ -125,7 +125,8 @@ def _operating_point(data: Records) -> Array:
     That is where every chunk rests at first, if they do. Otherwise an input that visits zero may
     start from rest there, and one that does not has its mean.
     """
-    heads = data.inputs[(data.starts[:-1, None] + np.arange(RESTING)).clip(0, data.n_samples - 1)]
+    rows = data.starts[:-1, None] + np.arange(1 if data.at_rest else RESTING)
+    heads = data.inputs[rows.clip(0, data.n_samples - 1)]
     resting = np.ptp(heads, axis=(0, 1)) == 0
     offset = (data.inputs.min(axis=0) > 0) | (data.inputs.max(axis=0) < 0)
     return np.where(resting, data.inputs[0], data.inputs.mean(axis=0) * offset)

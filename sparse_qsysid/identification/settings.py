@@ -21,6 +21,8 @@ class Settings:
     timings: tuple[Timing, ...] | None
     disturbance: int | None
     outlier_fraction: float | None
+    at_rest: bool | None
+    rest_input: Array | None  # in the user's units, if it is not each chunk's first
     integrator: bool
     intercept: bool
     p: float

@@ -11,10 +11,19 @@ from .estimation.covariance import Gaussian
 from .evidence.candidate import Candidate
 
 
+class Alternatives(NamedTuple):
+    """What the user ruled out, and the data clearly prefer."""
+
+    delays: tuple[int, ...] | None = None
+    integrator: bool = False
+    more_poles: bool = False
+
+
 class Solution(NamedTuple):
     best: Candidate
     plausible: Sequence[tuple[float, Gaussian]]  # with weights; none for the paper's method
     run: GridRun
     feedback: Feedback = Feedback.NONE
-    despite_feedback: bool = False  # see `consensus.Choice`
+    despite_feedback: bool = False  # refitted for its simulation, which feedback can bias
     saturated: Sequence[tuple[bool, bool]] = ()  # each output's inferred ends that are open
+    alternatives: Alternatives | None = None  # tried by the default search alone

@@ -91,6 +91,13 @@ class System:
         states[:, :size] = np.linalg.solve(np.eye(size) - self.matrix[:size, :size], drive).T
         return states
 
+    def states_after(self, aligned: Records, states: Array, count: int) -> Array:
+        """Each chunk's state `count` samples on from `states`, or at its end if that is sooner."""
+        head = aligned.windows(aligned.starts[:-1], np.minimum(aligned.lengths, count + 1))
+        path = np.zeros((self.order, head.n_samples))
+        self._run(np.eye(self.order), head.inputs, head.starts, states, path)
+        return path[:, head.starts[1:] - 1].T
+
     def from_zero(self, data: Records) -> Records:
         """Deviations aligned as if they had been zero before each chunk."""
         aligned = data.aligned(self.timings, skip=0)
@@ -115,12 +122,11 @@ class System:
             return states
         lengths = np.minimum(data.lengths, lag + 1)
         head = self.from_zero(data.windows(data.starts[:-1], lengths))
-        zero, forced = np.zeros(states.shape), np.zeros((self.order, head.n_samples))
-        self._run(np.eye(self.order), head.inputs, head.starts, zero, forced)
+        zero = np.zeros(states.shape)
         chunk, time = np.repeat(np.arange(data.n_chunks), lengths), head.times
         waiting = np.zeros((data.n_chunks, lag + 1, n_outputs))
         waiting[chunk, time] = (outputs[:, data.starts[chunk] + time] - self.respond(head, zero)).T
-        states = states - forced[:, head.starts[1:] - 1].T
+        states = states - self.states_after(head, zero, lag)
         return np.hstack([states, waiting[:, lag - 1 :: -1].reshape(data.n_chunks, -1)])
 
     def markov_parameters(self, count: int) -> Array:

@@ -72,7 +72,16 @@ def cut_into_chunks(
 
 
 def _one_row_a_sample(run: Run, steps: Array, report: LogReport) -> tuple[Run, Array]:
-    """Of rows that share a sample, the last; with an earlier one's reading if it has none."""
+    """Of rows that share a sample, the last; with an earlier one's reading if it has none.
+
+    A first row with other inputs shows what they were before a step, and goes one sample earlier.
+    """
+    if len(steps) and not steps[0] and (run.inputs[0] != run.inputs[np.argmax(steps > 0)]).any():
+        later = np.argmax(steps > 0)
+        interval = (run.times[later + 1] - run.times[later]) / steps[later]
+        run = run._replace(times=np.append(run.times[1] - interval, run.times[1:]))
+        steps = np.append(1, steps[1:])
+        report.notes.append("a first row from before a step was put one sample before its stamp")
     kept = np.append(steps > 0, True)
     if kept.all():
         return run, steps

@@ -43,6 +43,9 @@ class Atoms:
         weights = np.zeros((len(sample), n_inputs + 2, width + data.static.shape[1]))
         forced = modal_responses(modes, data.inputs, data.starts)[sample]
         free = modal_powers(modes, data.longest)[data.times[sample]]
+        if data.at_rest:  # the state is not free, but follows from the first input
+            held = np.repeat(data.inputs[data.first_rows], data.lengths, axis=0)[sample]
+            forced, free = forced + held[..., None] * (free / (1 - modes))[:, None], 0 * free
         weights[:, :n_inputs, :width] = (forced.conj() * scale).view(float)
         weights[:, n_inputs, :width] = (free.conj() * scale).view(float)
         weights[:, -1, width:] = data.static[sample]

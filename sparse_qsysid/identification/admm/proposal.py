@@ -12,6 +12,7 @@ from .grid import check_grid_size, grid_dynamics, select_poles_near
 from .iteration import GridRun
 
 _SAMPLES, _WINDOWS = 200, 8  # about the paper's experiment, for which `rho` and `tol` are set
+_MOST_MODES = 20
 _ACCURACY = 0.05  # to come closer, a grid needs all its poles, and so proposes none
 
 
@@ -23,4 +24,4 @@ def grid_proposal(data: Records, bound: Array, settings: Settings) -> tuple[Grid
     """ADMM's run on the most active samples of `data`, and the poles that it keeps."""
     sample = data.sample(max(_SAMPLES // data.n_outputs, 50), _WINDOWS)
     run, _ = select_poles_near(sample, np.maximum(bound, _ACCURACY), settings)
-    return run, grid_dynamics(data, run, min(run.n_kept, settings.max_order))
+    return run, grid_dynamics(data, run, min(run.n_kept, settings.max_order, _MOST_MODES))

@@ -11,12 +11,14 @@ from scipy import fft, optimize, special
 from ..._utils.support import Array, printable
 from ..evidence.candidate import Candidate
 from ..records import Records
-from ..solution import Solution
+from ..solution import Alternatives, Solution
 from .feedback import Feedback
+from .repeats import count_repeats
 
 _SAMPLE = 50_000
 _PURE = 0.005  # of an input's variance, that may be left beside a tone or a ramp
 _BEFORE_STEP = 5  # readings, to show the level and that the plant was at rest
+_FEW_SPARE = 10  # readings beyond the parameters, to measure the noise by
 _LOOSE = 0.1  # deviation of a gain over its size
 _NO_EFFECT = 1e-3  # the chance of an unrelated input seeming to explain as much
 _GROWTH = 10.0  # e-folds over the record, for a fitted pole to count as unstable
@@ -64,9 +66,9 @@ def diagnose(solution: Solution, names: Names) -> Iterator[Doubt]:
         causes.append(Doubt(message, _ALL))
     if solution.despite_feedback:
         message = (
-            "An input follows the readings, and the models that allow for such feedback contradict "
-            "each other. This one reproduces the record best, but may partly describe what moves "
-            "that input. Check it on a run in which every input is set freely."
+            "An input follows the readings, and no model that allows for such feedback fits them. "
+            "This one reproduces the record best, but may partly describe what moves that input. "
+            "Check it on a run in which every input is set freely."
         )
         causes.append(Doubt(message))
     if solution.feedback and _is_unstable(data, best):
@@ -75,7 +77,17 @@ def diagnose(solution: Solution, names: Names) -> Iterator[Doubt]:
             "one is wrong. Identify the closed loop instead, with the set point as the input."
         )
         causes.append(Doubt(message, _ALL))
+    if solution.alternatives is not None:
+        causes += _of_alternatives(solution.alternatives, best, causes)
     yield from causes or (_of_fit(best, names) if solution.plausible else _of_grid_fit(best))
+
+
+def limited_order(solution: Solution) -> Iterator[Doubt]:
+    if solution.alternatives and solution.alternatives.more_poles:
+        yield Doubt(
+            f"The search stopped at order {solution.best.order}, its limit, and a higher one fits "
+            "clearly better. Raise max_order, unless you want a simpler model than the data show."
+        )
 
 
 def worse_than_the_mean(percents: Sequence[float | None], names: Names) -> Iterator[Doubt]:
@@ -88,8 +100,36 @@ def worse_than_the_mean(percents: Sequence[float | None], names: Names) -> Itera
             )
 
 
+def _of_alternatives(found: Alternatives, best: Candidate, causes: list[Doubt]) -> list[Doubt]:
+    """Faults that only the default search can see. Other `causes` may explain its alternatives."""
+    doubts, count = [], best.source.n_readings
+    if found.delays is not None:
+        delays = list(found.delays) if len(found.delays) > 1 else found.delays[0]
+        message = (
+            f"The readings answer sooner than delay= allows, so the model is distorted. They fit "
+            f'far better with delay={delays}: pass that, or "auto".'
+        )
+        doubts.append(Doubt(message))
+    if causes or doubts:
+        return doubts
+    if count < best.n_parameters + _FEW_SPARE:
+        message = (
+            f"There are only {count} readings for {best.n_parameters} unknowns, which is too few "
+            "to tell a plant from chance. Record for longer."
+        )
+        return [Doubt(message, _ALL)]
+    if found.integrator:
+        message = (
+            "The readings fit clearly better if the plant never settles, so its gain is a guess. "
+            "If it is a level or a position, pass integrator=True; otherwise record for longer."
+        )
+        doubts.append(Doubt(message))
+    return doubts
+
+
 def _of_readings(best: Candidate, names: Names) -> Iterator[Doubt]:
     data = best.source
+    innovations = [np.hypot(noise.white, noise.drive) for noise in best.noises]
     for j, seen in enumerate(data.seen):
         lower, upper = data.lower[j, seen], data.upper[j, seen]
         if (lower == lower[0]).all() and (upper == upper[0]).all():
@@ -105,6 +145,13 @@ def _of_readings(best: Candidate, names: Names) -> Iterator[Doubt]:
                 "identified; only the shape of the response can. Use a second threshold, or one "
                 "away from zero with fit_intercept=False.",
                 j,
+            )
+        elif repeats := count_repeats(data.one_output(j), innovations[j]):
+            yield Doubt(
+                f"{names.readings(j)} repeat the one before {repeats} times, though they otherwise "
+                "move by many levels: an export has filled in rows, or a link froze. Repeats give "
+                "false resonances and a wrong gain. Keep one row for each reading, or mark repeated "
+                "readings, and inputs that froze with them, as missing (NaN)."
             )
         elif _wraps(best, j):
             yield Doubt(
@@ -142,18 +189,20 @@ def _of_inputs(best: Candidate, names: Names) -> Iterator[Doubt]:
         if not len(moves):
             yield Doubt(
                 f"Input {name} is constant in every chunk, so its effect cannot be told from that "
-                "of the initial states. Record it while it changes, with the samples before a "
-                "step.",
+                "of the initial states. If it stepped just before the log began, pass its earlier value "
+                "as rest=. Otherwise record it while it changes.",
                 gains,
             )
             continue
         varying.append(column)
         first = data.starts[np.searchsorted(data.starts, moves[0], "right") - 1]
         before = data.seen[:, first : moves[0]].any(axis=0).sum()
-        if len(moves) == 1 and before < _BEFORE_STEP and data.n_samples > 3 * _BEFORE_STEP:
+        early = len(moves) == 1 and before < _BEFORE_STEP < data.n_samples / 3
+        if early and not data.at_rest:
             yield Doubt(
                 f"Input {name} steps only once, after {before} reading(s): too few to tell its "
-                "effect from that of the initial state. Record the plant at rest for longer first."
+                "effect from that of the initial state. If the plant was at rest, pass rest=True; "
+                "otherwise record for longer before the step."
             )
         elif not _other_inputs_suffice(best, changes, column) and _is_single_tone(data, column):
             yield Doubt(

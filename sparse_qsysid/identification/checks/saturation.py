@@ -6,7 +6,7 @@ rest would be explained by a speed far below zero. Only the other readings are e
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,13 +14,12 @@ import numpy as np
 from ..._utils.support import Array
 from ..evidence.candidate import Candidate
 from ..records import Records
-from ..solution import Solution
 
 _FEWEST = 3  # readings at an end
 _PROMISING = 5.0  # nats that opening must gain on the same structure, to be searched anew
 _EVIDENCE, _EVIDENCE_EACH = 3.0, 0.01  # nats, and nats for each reading: plants are not linear
 
-_Flags = Sequence[tuple[bool, bool]]
+Flags = Sequence[tuple[bool, bool]]
 
 
 @dataclass(frozen=True)
@@ -52,40 +51,33 @@ class Ends:
         below, above = self.edges.T[..., None]
         return np.abs(data.lower - below) < near, np.abs(data.upper - above) < near
 
-    def opened(self, data: Records, flags: _Flags) -> Records:
+    def opened(self, data: Records, flags: Flags) -> Records:
         if not np.any(flags):
             return data
         below, above = self.masks(data) & np.transpose(flags)[..., None]
         lower, upper = np.where(below, -np.inf, data.lower), np.where(above, np.inf, data.upper)
         return replace(data, lower=lower, upper=upper)
 
+    def exceeded_by(self, closed: Candidate) -> Flags:
+        """The ends that a model of the same structure would go beyond, and gain by it."""
+        if not self.worth_testing:
+            return ()
+        if closed.source.is_long:
+            closed = closed.moved_to(closed.source.sample(40_000, 40_000)).improved()
+        source = self.opened(closed.source, (~np.isnan(self.edges)).tolist())
+        trial = closed.with_readings(source).improved(closed.nats - _PROMISING)
+        return _exceeded(trial, closed, self) if trial.nats < closed.nats - _PROMISING else ()
 
-def open_on_evidence(data: Records, ends: Ends, search: Callable[[Records], Solution]) -> Solution:
-    """Search with the ends closed, and again with those open that a trial speaks for."""
-    closed = search(data)
-    if not ends.worth_testing:
-        return closed
-    guide = closed.best
-    if guide.source.is_long:
-        guide = guide.moved_to(guide.source.sample(40_000, 40_000), guide.timings).improved()
-    source = ends.opened(guide.source, (~np.isnan(ends.edges)).tolist())
-    trial = guide.with_readings(source).improved()
-    flags = _exceeded(trial, guide, ends)
-    if trial.nats > guide.nats - _PROMISING or not np.any(flags):
-        return closed
-    opened = search(ends.opened(data, flags))
-    inner = ~np.logical_or(*ends.masks(data))
-    before, after = (_nats_of_each(x.best) for x in (closed, opened))
-    common = inner & ~np.isnan(before + after) & closed.best.source.seen & opened.best.source.seen
-    simpler = (closed.best.criterion - closed.best.nats) - (
-        opened.best.criterion - opened.best.nats
-    )
-    if (before - after)[common].sum() + simpler < _EVIDENCE + _EVIDENCE_EACH * common.sum():
-        return closed
-    return opened._replace(saturated=flags)
+    def favour(self, opened: Candidate, closed: Candidate, data: Records) -> bool:
+        """Whether the readings between the ends have more evidence for `opened`."""
+        inner = ~np.logical_or(*self.masks(data))
+        gains = _nats_of_each(closed) - _nats_of_each(opened)
+        common = inner & ~np.isnan(gains) & closed.source.seen & opened.source.seen
+        simpler = (closed.cost - closed.nats) - (opened.cost - opened.nats)
+        return bool(gains[common].sum() + simpler >= _EVIDENCE + _EVIDENCE_EACH * common.sum())
 
 
-def _exceeded(trial: Candidate, closed: Candidate, ends: Ends) -> _Flags:
+def _exceeded(trial: Candidate, closed: Candidate, ends: Ends) -> Flags:
     """The ends beyond which the trial's output goes by more than the noise."""
     data, flags = closed.data, []
     below, above = ends.masks(data)

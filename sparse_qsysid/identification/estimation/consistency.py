@@ -72,7 +72,7 @@ def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> F
     Of long data only a few readings are near the bound, so the work is done on their stretches.
     """
     data = objective.data
-    forgetful = data.n_chunks <= _FEW_CHUNKS and not data.integrator  # of its initial states
+    forgetful = data.n_chunks <= _FEW_CHUNKS and not (data.integrator or data.at_rest)
     if data.is_long and forgetful and not tolerance.n_trimmed.any():
         found = _by_stretches(objective, fit, tolerance)
         if found is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._utils.support import Array
 from ...poles import PoleRegion
+from ..basis import direct_sum
 from ..records import Timing
 from .dynamics import Dynamics
 from .fit import Fit
@@ -17,8 +18,7 @@ from .objective import Objective
 # Priors that keep a direction which the data leave free from sending a draw out of all reason:
 # a factor e in a time constant, and a fifth of the size with which the outputs see a state.
 _POLE_PRECISION, _MIXING_PRECISION, _NOISE_PRECISION = 4.0, 25.0, 1.0
-# A record holds few independent swings of a disturbance, so the likelihood is far from a parabola.
-# Without this, 95% bands of simulated plants under drift or a relay covered 82 to 87%.
+
 _WITH_DISTURBANCE = 1.25
 
 
@@ -36,20 +36,24 @@ class Gaussian:
     root: Array
 
     @classmethod
-    def around(cls, objective: Objective, fit: Fit) -> Gaussian:
-        """From the information in the data, with the states and the noise integrated out."""
+    def around(cls, objective: Objective, fit: Fit, linear_prior: Array) -> Gaussian:
+        """From the information in the data, with the states and the noise integrated out.
+
+        `linear_prior` is the precision of `Fit.coefficients`.
+        """
         data, ridges, dynamics = objective.data, objective.ridges(fit), fit.dynamics
-        problem = objective.quadratic(fit, 1e-9)
+        problem = objective.information(fit)
         hessian = joint_equations(fit, data, problem).reduced(ridges.states)[:-1, :-1]
         n_linear = fit.gains.size + fit.static.size
         size = n_linear + dynamics.n_coordinates
         prior = np.full(len(hessian), _NOISE_PRECISION)
-        prior[:n_linear] = ridges.diagonal(dynamics, data)
+        prior[:n_linear] = linear_prior.diagonal()
         prior[n_linear:size] = _MIXING_PRECISION * fit.order / max(np.sum(dynamics.rows**2), 1e-300)
         prior[n_linear : n_linear + dynamics.n_stable] = _POLE_PRECISION
         scale = 1 / np.sqrt(np.abs(hessian.diagonal()) + prior)
-        values, vectors = np.linalg.eigh((hessian + np.diag(prior)) * scale * scale[:, None])
-        least = (vectors**2).T @ (prior * scale**2)  # where rounding has swamped the prior
+        precision = direct_sum(linear_prior, np.diag(prior[n_linear:])) * scale * scale[:, None]
+        values, vectors = np.linalg.eigh(hessian * scale * scale[:, None] + precision)
+        least = (vectors * (precision @ vectors)).sum(axis=0)  # where rounding has swamped it
         wide = (scale[:, None] * vectors / np.sqrt(np.maximum(values, least)))[:size]
         if data.all_pole:  # the rest of the gains is not free, but follows the poles
             following = (dynamics.tangents.in_span @ fit.gains[0]).T @ wide[n_linear:]

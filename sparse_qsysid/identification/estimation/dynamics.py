@@ -91,6 +91,13 @@ class Dynamics:
         return Tangents(injections, in_span)
 
     @cached_property
+    def settling(self) -> Array:
+        """The matrix from a held drive to the state that it settles at; 0 for an integrator."""
+        size, settling = self.n_stable, np.zeros(self.matrix.shape)
+        settling[:size, :size] = np.linalg.inv(identity(size) - self.stable[0])
+        return settling
+
+    @cached_property
     def without_zeros(self) -> Array:
         """The projection of B on the one direction that gives a constant numerator."""
         denominator = np.zeros(self.matrix.shape)

@@ -115,7 +115,7 @@ class Likelihood(Loss):
             variance = np.array([[noise.white**2] for noise in self.noises])
         return Terms(value, gradient, curvature, variance, tuple(passes))
 
-    def moved(self, step: Array) -> Loss:
+    def moved(self, step: Array) -> Likelihood:
         if not self.learnt:
             return self
         steps = iter(step.tolist())

@@ -11,7 +11,7 @@ from ..._utils.support import Array
 from ..kernels import kalman
 
 _SWEEPS = 4  # of expectation propagation; tests/ compares the result with particles
-_MAX_COORDINATE = 7.0  # keeps a disturbance's time constant under a million samples
+_MAX_COORDINATE = 9.0  # lets a pair of poles follow a ramp over thousands of samples
 _MAX_REFLECTION = math.tanh(_MAX_COORDINATE)
 
 

@@ -127,11 +127,32 @@ def _products(
             gram[noise, noise] += filtered.variance_hessian
             gram[noise, -1] -= filtered.variance_gradient
             gram[-1, noise] -= filtered.variance_gradient
+    if data.at_rest:
+        held = data.driving[data.first_rows]
+        held = np.c_[probe[0, data.first_rows], held] if joint else held
+        _tie_to_rest(dynamics, held, gram, by_chunk)
     if data.all_pole:  # the other directions get no information, so their prior holds them at zero
         change = identity(size).copy()
         change[first : first + order, first : first + order] = dynamics.without_zeros
         gram, by_chunk = change @ gram @ change, by_chunk @ change
     return NormalEquations(gram, by_chunk, first)
+
+
+def _tie_to_rest(dynamics: Dynamics, held: Array, gram: Array, by_chunk: Array) -> None:
+    """Give each response the past in which its signal was `held`, and drop the free responses.
+
+    An integrator's level stays free, unless there is one chunk and the intercept can be it.
+    """
+    order = dynamics.order
+    if order and held.any():
+        responses = slice(order, order * (1 + held.shape[1]))
+        ties = (dynamics.settling[:, None] * held[:, None, :, None]).reshape(len(held), order, -1)
+        stacked = ties.reshape(-1, ties.shape[2])
+        gram[:, responses] += by_chunk.reshape(-1, len(gram)).T @ stacked
+        by_chunk[..., responses] += by_chunk[..., :order] @ ties
+        gram[responses] += stacked.T @ by_chunk.reshape(-1, len(gram))
+    tied = dynamics.n_stable if len(held) > 1 else order
+    by_chunk[:, :tied] = by_chunk[..., :tied] = 0
 
 
 @lru_cache(maxsize=256)

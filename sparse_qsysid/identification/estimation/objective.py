@@ -20,7 +20,7 @@ from .normal_equations import Quadratic, linear_equations
 
 # Precisions for scaled data: coefficients up to about 4, and states up to about 100, are usual.
 _GAIN_RIDGE, _STATE_RIDGE = 0.05, 1e-4
-_PINNED = 1e30
+PINNED = 1e30
 _KEPT = 1_200_000  # outputs, up to which a fit keeps its loss terms rather than recompute them
 
 
@@ -35,7 +35,9 @@ class Ridges(NamedTuple):
         n_gains = dynamics.order * data.driving.shape[1]
         diagonal = np.array([self.gains] * (n_gains + data.n_outputs * data.static.shape[1]))
         if data.integrator:
-            diagonal[n_gains - dynamics.order : n_gains - 1] = _PINNED  # the offset feeds it alone
+            diagonal[n_gains - dynamics.order : n_gains - 1] = PINNED  # the offset feeds it alone
+            if data.at_rest and not data.inputs[data.first_rows].any():  # so it balances there
+                diagonal[n_gains - 1] = PINNED
         return diagonal
 
 
@@ -54,7 +56,7 @@ class Objective:
     rim_weight: float = 0.0
 
     def prior(self, dynamics: Dynamics, gains: Array, static: Array, states: Array) -> float:
-        energy = _energy(states)
+        energy = _energy(states[:, dynamics.n_stable * self.data.at_rest :])
         total = _tempered(_GAIN_RIDGE * (_energy(gains) + _energy(static)), 1)
         if self.state_ridge is None:
             total += _tempered(_STATE_RIDGE * energy, self.data.n_chunks)
@@ -63,12 +65,11 @@ class Objective:
         return total + (self.rim_weight and self.rim_weight * rim_penalty(dynamics.modes))
 
     def ridges(self, fit: Fit | None = None) -> Ridges:
-        stated = _PINNED if self.data.at_rest else self.state_ridge
         if fit is None:
-            return Ridges(states=stated or _STATE_RIDGE)
+            return Ridges(states=self.state_ridge or _STATE_RIDGE)
         size = _energy(fit.gains) + _energy(fit.static)
         energy = _energy(fit.states) / max(len(fit.states), 1)
-        states = stated or 1 / max(energy, 1 / _STATE_RIDGE)
+        states = self.state_ridge or 1 / max(energy, 1 / _STATE_RIDGE)
         return Ridges(1 / max(size, 1 / _GAIN_RIDGE), states)
 
     def terms(self, fit: Fit) -> Terms:
@@ -88,6 +89,19 @@ class Objective:
         misfit = pointwise.parabola(*local, self.data.seen, damping, weights, shift)
         return Quadratic(output, weights, shift, terms.passes, misfit)
 
+    def information(self, fit: Fit) -> Quadratic:
+        """The loss as a function of changes from `fit`, for judging how far those can go.
+
+        Well inside a cell the curvature is zero, and yet the cell confines the output.
+        """
+        data, terms = self.data, self.terms(fit)
+        confining = 1 / (terms.variance + np.minimum((data.upper - data.lower) ** 2 / 12, 1e9))
+        found, due = (x.sum(axis=1, keepdims=True) for x in (terms.curvature, confining))
+        weights = terms.curvature + np.maximum(1 - found / due, 1e-9) * confining
+        return Quadratic(
+            0 * fit.output, weights * data.seen, -terms.gradient / weights, terms.passes
+        )
+
     def regress(
         self, dynamics: Dynamics, problem: Quadratic, ridges: Ridges, loss: Loss | None = None
     ) -> tuple[Fit, Terms]:
@@ -99,6 +113,8 @@ class Objective:
         gains = coefficients[:n_gains].reshape(data.driving.shape[1], dynamics.order)
         if data.all_pole:
             gains[:] = gains @ dynamics.without_zeros
+        if data.at_rest:
+            states += data.driving[data.first_rows] @ gains @ dynamics.settling.T
         static = coefficients[n_gains:].reshape(data.n_outputs, data.static.shape[1])
         output = outputs(dynamics, gains, static, states, data)
         terms = loss(output, data)

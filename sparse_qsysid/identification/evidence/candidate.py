@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,34 +14,52 @@ from ..estimation.covariance import Gaussian
 from ..estimation.dynamics import Dynamics
 from ..estimation.fit import Fit, outputs, respond
 from ..estimation.levenberg_marquardt import minimise
-from ..estimation.likelihood import bic_penalty, converge
+from ..estimation.likelihood import converge
 from ..estimation.losses import Likelihood
 from ..estimation.noise import Noise
 from ..estimation.objective import Objective
 from ..records import Records, Timing
+from ..scaling import OUTPUT_RMS
+from .disturbance import fit_noise, noises_of_orders, simpler_noises
+from .head import Heads
+from .laplace import Occam, occam_factor
+from .priors import coefficient_prior, structure_cost
 
+_EFFORT_OF_A_FIT = 1.5e8  # about two seconds
+_VISIBLE = 0.005
 _TOLERANCE, _ROUGH = 0.02, 0.2  # about half a nat on a thousand readings, and five
-_WRONG_WAY_ODDS, _VISIBLE = 4.0, 0.005  # nats: dead time is commoner than a dip that imitates it
-_MANY_SKIPPED = 0.05  # of the longest chunk
-_DISTURBANCE_ODDS = 3.0  # nats; where both explain a change alike, the input is the likelier cause
 
 
-def lag_penalty(timing: Timing) -> float:
-    """Minus the log of a prior that is about even over the octaves of the lag."""
-    return 1.3 * np.log1p(timing.lag)
+class Structure(NamedTuple):
+    """All that tells two entries of the search's table apart."""
+
+    order: int
+    all_pole: bool
+    slowest: int  # the log of the longest time constant, rounded: one order can have two valleys
+    timings: tuple[Timing, ...]
+    at_rest: bool
+    disturbances: tuple[int, ...]
+
+    def __str__(self) -> str:
+        delays = (f"{x.delay}{' direct' * x.direct}" for x in self.timings)
+        return (
+            f"order {self.order}{' without zeros' * self.all_pole}, delay {', '.join(delays)}, "
+            f"{'at rest' if self.at_rest else 'free start'}, "
+            f"disturbance {', '.join(map(str, self.disturbances))}"
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """`objective.data` is `source` aligned, so candidates differ in the readings that they skip.
 
-    `inputless` is a model of the readings that needs no input, and so can predict the skipped.
+    `heads` tells what those cost.
     """
 
     source: Records
     objective: Objective
     fit: Fit
-    inputless: Likelihood | None = None
+    heads: Heads | None = None
 
     @property
     def order(self) -> int:
@@ -54,6 +74,11 @@ class Candidate:
         return self.data.timings
 
     @property
+    def lag(self) -> int:
+        """The longest."""
+        return max(timing.lag for timing in self.timings)
+
+    @property
     def skip(self) -> int:
         return self.source.longest - self.data.longest
 
@@ -66,36 +91,81 @@ class Candidate:
     def disturbance_order(self) -> int:
         return max(noise.order for noise in self.noises)
 
+    @property
+    def n_parameters(self) -> int:
+        fit, source = self.fit, self.source
+        count = fit.n_parameters - (fit.order - 1) * source.all_pole + bool(self.lag)
+        return (
+            count
+            + fit.states.size * (not source.at_rest)
+            + sum(x.n_coordinates for x in self.noises)
+        )
+
+    @property
+    def effort(self) -> int:
+        """In proportion to the time that a step of its fit takes."""
+        return self.data.lower.size * (self.n_parameters + 10)
+
+    @property
+    def affordable_steps(self) -> int:
+        return int(np.clip(_EFFORT_OF_A_FIT // self.effort, 4, 30))
+
+    @cached_property
+    def structure(self) -> Structure:
+        radius = max(map(abs, self.fit.modes.tolist()), default=0.0)
+        return Structure(
+            self.order,
+            self.source.all_pole,
+            round(-math.log1p(-radius)),
+            self.timings,
+            self.source.at_rest,
+            tuple(noise.order for noise in self.noises),
+        )
+
     @cached_property
     def nats(self) -> float:
         """Minus the log likelihood. Skipping never pays: those readings cost at least the mean."""
         fit, source = self.fit, self.source
         own = fit.cost - self.objective.prior(fit.dynamics, fit.gains, fit.static, fit.states)
         skipped = own * (source.n_readings / self.data.n_readings - 1)
-        if self.skip and self.inputless is not None:
-            head = source.windows(source.starts[:-1], np.minimum(source.lengths, self.skip))
-            skipped = max(skipped, self.inputless(np.zeros(head.lower.shape), head).total)
+        if self.skip and self.heads is not None:
+            skipped = max(skipped, self.heads.cost(self.skip))
         return own + skipped
 
     @cached_property
-    def criterion(self) -> float:
-        """Minus the log evidence, by Schwarz's approximation."""
-        counts = [noise.n_coordinates for noise in self.noises]
-        by_noise = np.log(self.source.counts + 1) @ counts / 2
-        by_noise += _DISTURBANCE_ODDS * bool(self.disturbance_order)
-        by_delay = sum(map(lag_penalty, self.timings)) + _WRONG_WAY_ODDS * self.wrong_way.sum()
-        return self.nats + bic_penalty(self.objective, self.fit) + by_noise + by_delay
+    def cost(self) -> float:
+        """Minus the log evidence."""
+        by_structure = structure_cost(self.data, self.fit, self.errors, self.disturbance_order > 0)
+        return self.nats + self.occam.nats + by_structure
 
-    def criterion_beside(self, other: Candidate) -> float:
-        """Also tried without the readings that `other` skips, if many: they may be the noisiest."""
-        if other.skip - self.skip < _MANY_SKIPPED * self.source.longest:
-            return self.criterion
-        alike = self.moved_to(self.source, self.timings, skip=other.skip).improved(max_steps=5)
-        return min(self.criterion, alike.criterion)
+    @cached_property
+    def occam(self) -> Occam:
+        return occam_factor(self.objective, self.fit)
+
+    @cached_property
+    def errors(self) -> Array:
+        """The deviation of what the plant leaves of each output, over the output's own."""
+        data = self.data
+        variances = (
+            data.residuals(self.fit.output).var(axis=1)
+            * data.n_samples
+            / np.maximum(data.counts, 1)
+        )
+        return np.sqrt(variances) / OUTPUT_RMS
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(np.mean(self.errors**2)))
+
+    @property
+    def main_direction(self) -> Array:
+        """The proportions in which the outputs show most of what the plant leaves."""
+        left = self.data.residuals(self.fit.output)
+        return np.linalg.eigh(left @ left.T)[1][:, -1]
 
     @cached_property
     def gaussian(self) -> Gaussian:
-        return Gaussian.around(self.objective, self.fit)
+        return Gaussian.around(self.objective, self.fit, coefficient_prior(self.data, self.fit)[0])
 
     def step_responses(self, count: int) -> Array:
         """(time, outputs, inputs), in scaled units and without the lags."""
@@ -118,6 +188,10 @@ class Candidate:
         first = shares[(np.abs(shares) > _VISIBLE).argmax(axis=0), inputs]
         return first < 0
 
+    def filled_residuals(self) -> Array:
+        """What the plant leaves, with straight lines across the gaps. Only for making guesses."""
+        return self.data.across_gaps(self.data.residuals(self.fit.output))
+
     def spread_out(self, values: Array) -> Array:
         """Values at the samples of `data` at those of `source`, with NaN for the skipped."""
         if not self.skip:
@@ -134,13 +208,15 @@ class Candidate:
             minimise(
                 self.objective,
                 self.fit,
-                max_steps=max_steps,
+                max_steps=min(max_steps, self.affordable_steps),
                 tolerance=_ROUGH if rough else _TOLERANCE,
                 goal=goal,
             )
         )
 
     def converged(self) -> Candidate:
+        if self.affordable_steps < 30:
+            return self.improved()
         objective, fit = converge(self.objective, self.fit)
         return replace(self, objective=objective, fit=fit)
 
@@ -150,9 +226,21 @@ class Candidate:
     def with_readings(self, source: Records) -> Candidate:
         """The same model, on the same samples with other cells."""
         objective = replace(self.objective, data=source.aligned(self.timings, self.skip))
-        return Candidate(
-            source, objective, minimise(objective, self.fit, max_steps=0), self.inputless
-        )
+        return Candidate(source, objective, minimise(objective, self.fit, max_steps=0), self.heads)
+
+    def with_disturbances(self, orders: list[int]) -> Candidate:
+        """The noise is fitted to what the plant leaves, with an order for each output."""
+        return self.with_noises(noises_of_orders(self.noises, orders, self.fit.output, self.data))
+
+    def with_noises_near(self, noises: tuple[Noise, ...], steps: int = 6) -> Candidate:
+        """The plant as it is, with the noise fitted to what it leaves."""
+        loss = Likelihood(fit_noise(noises, self.fit.output, self.data, steps)[0], learnt=True)
+        return self.with_fit(minimise(replace(self.objective, loss=loss), self.fit, max_steps=0))
+
+    def with_noises_simplified(self) -> Candidate:
+        """Without the poles of each disturbance that what the plant leaves does not need."""
+        noises = simpler_noises(self.noises, self.fit.output, self.data)
+        return self if noises == self.noises else self.with_noises(noises)
 
     def with_noises(self, noises: tuple[Noise, ...]) -> Candidate:
         """The linear parameters are fitted anew."""
@@ -164,16 +252,16 @@ class Candidate:
     def moved_to(
         self,
         source: Records,
-        timings: tuple[Timing, ...],
+        timings: tuple[Timing, ...] | None = None,
         dynamics: Dynamics | None = None,
         skip: int | None = None,
     ) -> Candidate:
         """On other data, or with other timings; the linear parameters are fitted anew."""
-        data = source.aligned(timings, skip)
+        data = source.aligned(timings or self.timings, skip)
         objective = replace(self.objective, data=data, state_ridge=None)
         guess = self._guess(source, data)
         fit = objective.start(dynamics or self.fit.dynamics, guess, self.fit)
-        return Candidate(source, objective, fit, self.inputless)
+        return Candidate(source, objective, fit, self.heads)
 
     def _guess(self, source: Records, data: Records) -> Array:
         """Where the outputs were: in the middle of closed cells, and by the model in open ones."""

@@ -1,18 +1,18 @@
-"""Starting points for a disturbance, and telling one from a mode of the plant."""
+"""The disturbance alone, around a plant that is held still."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 from ..._utils.support import Array
-from ..estimation.levenberg_marquardt import bounded_step, minimise
-from ..estimation.losses import Likelihood, Loss
+from ..estimation.levenberg_marquardt import bounded_step
+from ..estimation.losses import Likelihood, Terms
 from ..estimation.noise import Noise
 from ..records import Records
-from .candidate import Candidate
 
 _FIRST_POLES = (0.5, 0.9, 0.98, 0.997, 0.9997)
 _FURTHER_POLES = (0.0, 0.5, 0.9)
@@ -21,31 +21,60 @@ _SCORE, _SCORED_LAGS = 3.0, 300  # deviations; a disturbance must gain more than
 _SCORE_SHAPES = np.array([pole ** np.arange(_SCORED_LAGS) for pole in (0, -0.7, 0.7, 0.9, 0.98)])
 _SCORE_SHAPES = np.vstack([_SCORE_SHAPES, np.eye(2, _SCORED_LAGS, 1)])
 _SCORE_SHAPES /= np.linalg.norm(_SCORE_SHAPES, axis=1, keepdims=True)
-_DRIVEN = 4.0  # deviations from zero at which an input counts as driving a mode
-_FORCED = 0.15  # of a ringing mode's free response, for the inputs' part to count
-_LASTING = 0.1  # of the longest chunk: the time constant from which a mode can pose as drift
+_HIGHEST, _READINGS_EACH = 4, 15  # the order that is tried unasked, and readings for each parameter
+_SAMPLE = 20_000
 
 
-def with_disturbance(candidate: Candidate, orders: list[int]) -> Candidate:
-    """With a disturbance of these orders, one for each output, each from its likeliest start."""
-    data, output, noises = candidate.data, candidate.fit.output, []
-    for j, (noise, order) in enumerate(zip(candidate.noises, orders, strict=True)):
-        single, row = data.one_output(j).sample(20_000, 20_000), output[j : j + 1]
-        if single.n_samples < data.n_samples:
-            single = data.one_output(j).windows(np.zeros(1, dtype=int), np.array([20_000]))
-            row = row[:, :20_000].copy()
-        starts = [noise] if order == noise.order else _starts(noise, order, single, row)
-        noises.append(min(starts, key=lambda x: Likelihood((x,))(row, single).total))
-    return candidate.with_noises(tuple(noises))
+def highest_disturbance(data: Records) -> int:
+    return min(max(int(data.counts.min()) // _READINGS_EACH - 2, 0), _HIGHEST)
 
 
-def with_noise_alone_refitted(candidate: Candidate, noises: tuple[Noise, ...]) -> Candidate:
-    """The plant as it is, with the likeliest noise near `noises`."""
-    output, data = candidate.fit.output, candidate.data
-    loss: Loss = Likelihood(noises, learnt=True)
+def noises_of_orders(
+    noises: Sequence[Noise], orders: Sequence[int], output: Array, data: Records, steps: int = 3
+) -> tuple[Noise, ...]:
+    """For each output, a noise with a disturbance of that order, fitted to what `output` leaves."""
+    found = []
+    for j, (noise, order) in enumerate(zip(noises, orders, strict=True)):
+        if order != noise.order:
+            single, row = _first_samples(data, output, j)
+            starts = _starts(noise, order, single, row)
+            noise = min(starts, key=lambda x: Likelihood((x,))(row, single).total)
+            (noise,), _ = fit_noise((noise,), row, single, steps)
+        found.append(noise)
+    return tuple(found)
+
+
+def simpler_noises(noises: Sequence[Noise], output: Array, data: Records) -> tuple[Noise, ...]:
+    """Each output's disturbance with as many poles less as cost it less than Schwarz asks."""
+    found = []
+    for j, noise in enumerate(noises):
+        single, row = _first_samples(data, output, j)
+        nats, each = Likelihood((noise,))(row, single).total, np.log1p(single.n_readings) / 2
+        while noise.order:
+            (less,) = noises_of_orders([noise], [noise.order - 1], row, single)
+            more = Likelihood((less,))(row, single).total - nats
+            if more > each * (noise.n_coordinates - less.n_coordinates):
+                break
+            noise, nats = less, nats + more
+        found.append(noise)
+    return tuple(found)
+
+
+def _first_samples(data: Records, output: Array, j: int) -> tuple[Records, Array]:
+    lengths = np.clip(_SAMPLE - data.starts[:-1], 0, data.lengths)
+    single = data.one_output(j)
+    single = single.windows(data.starts[:-1], lengths) if data.n_samples > _SAMPLE else single
+    return single, output[j : j + 1, :_SAMPLE].copy()
+
+
+def fit_noise(
+    noises: tuple[Noise, ...], output: Array, data: Records, steps: int = 20
+) -> tuple[tuple[Noise, ...], float]:
+    """The likeliest noises near these, and minus the log likelihood there."""
+    loss = Likelihood(noises, learnt=True)
     terms, damping = loss(output, data), 1.0
-    for _ in range(20):
-        steps = [
+    for _ in range(steps):
+        changes = [
             bounded_step(
                 (x.mean_slopes * curvature) @ x.mean_slopes.T + x.variance_hessian,
                 -x.mean_slopes @ gradient - x.variance_gradient,
@@ -55,28 +84,25 @@ def with_noise_alone_refitted(candidate: Candidate, noises: tuple[Noise, ...]) -
                 terms.passes, terms.gradient, terms.curvature, strict=True
             )
         ]
-        trial = loss.moved(np.concatenate(steps))
+        trial = loss.moved(np.concatenate(changes))
         tried = trial(output, data)
         gain = terms.total - tried.total
         loss, terms, damping = (trial, tried, 1.0) if gain > 0 else (loss, terms, 4 * damping)
-        if abs(gain) < 0.1:
+        if abs(gain) < 0.5:
             break
-    return candidate.with_fit(
-        minimise(replace(candidate.objective, loss=loss), candidate.fit, max_steps=0)
-    )
+    return loss.noises, terms.total
 
 
 def _starts(noise: Noise, order: int, data: Records, output: Array) -> list[Noise]:
-    closed = np.isfinite(data.upper - data.lower)
-    values = np.where(closed, data.typical_outputs(), np.clip(output, data.lower, data.upper))
-    residuals = (values - output)[0]
+    closed, residuals = np.isfinite(data.upper - data.lower), data.residuals(output)[0]
     seen = np.flatnonzero(data.seen[0])
     if len(seen) < 3:
         return [noise.with_poles(np.zeros(order), noise.white**2)]
     residuals = np.interp(np.arange(len(residuals)), seen, residuals[seen])
     total = noise.variance + noise.white**2
     if not order:
-        return [Noise(np.sqrt(total), floor=noise.floor)]
+        sizes = total, min(total, noise.white**2 + noise.drive**2)
+        return [Noise(np.sqrt(size), floor=noise.floor) for size in sizes]
     rounding = data.finest_cells[0] ** 2 / 12 * closed.any()
     rough = np.mean(np.diff(residuals[seen], 2) ** 2) / 6 - rounding
     white = max(np.sqrt(min(max(rough, rounding / 4), noise.white**2)), 1.5 * noise.floor)
@@ -95,6 +121,9 @@ def _starts(noise: Noise, order: int, data: Records, output: Array) -> list[Nois
         angle = 2 * np.pi * max(np.abs(fft.rfft(left, size)).argmax(), 1) / size
         for radius in (*_RADII, np.exp(-angle)):
             sets.append(np.append(kept, radius * np.exp([1j * angle, -1j * angle])))
+        sets.append(
+            np.append(kept, np.exp(np.array([1j - 1e-4, -1j - 1e-4]) / len(left)))
+        )  # a ramp
     return [replace(noise, white=white).with_poles(poles, variance) for poles in sets]
 
 
@@ -106,47 +135,15 @@ def _first(poles: Array, count: int) -> Array:
     return kept
 
 
-def leaves_white_noise(candidate: Candidate) -> bool:
-    """Whether score tests find no drift, ripple or tone in the innovations: no need to try one."""
-    terms = candidate.objective.terms(candidate.fit)
+def is_white(terms: Terms) -> Array:
+    """For each output, whether score tests find no drift, ripple or tone in its innovations."""
+    white = []
     for innovations in terms.gradient * np.sqrt(terms.variance):
         size = fft.next_fast_len(2 * len(innovations), real=True)
         power = np.abs(fft.rfft(innovations, size)) ** 2 / max(innovations @ innovations, 1e-300)
         correlations = fft.irfft(power, size)[1 : len(innovations)][:_SCORED_LAGS]
         shapes = _SCORE_SHAPES[:, : len(correlations)]
         scores = shapes @ correlations * np.sqrt(np.count_nonzero(innovations))
-        if np.abs(scores).max(initial=0) > _SCORE or power.max() > np.log(size) + _SCORE**2 / 2:
-            return False
-    return True
-
-
-def has_undriven_mode(candidate: Candidate) -> bool:
-    """Whether a lasting mode lives on its initial state alone, which makes it a disturbance.
-
-    A ramp or a steady tone needs no randomness, so the likelihood would rather have it as a mode.
-    """
-    dynamics, data = candidate.fit.dynamics, candidate.data
-    radius = np.exp(-1 / (_LASTING * data.longest))
-    if data.longest < 100 or not (np.abs(dynamics.modes) > radius).any():
-        return False
-    poles, vectors = np.linalg.eig(dynamics.stable[0].T)
-    for pole, vector in zip(poles, vectors.T, strict=True):
-        if abs(pole) > radius and pole.imag >= 0 and not _resonates(candidate, pole, vector):
-            parts = np.zeros((1 + bool(pole.imag), dynamics.order))
-            parts[:, : len(vector)] = [vector.real, vector.imag][: len(parts)]
-            rows = np.kron(np.eye(data.n_inputs, len(candidate.fit.gains)), parts)
-            rows = np.c_[rows, np.zeros((len(rows), candidate.fit.static.size))]
-            if candidate.gaussian.significance(rows) < _DRIVEN**2 + len(rows) - 1:
-                return True
-    return False
-
-
-def _resonates(candidate: Candidate, pole: complex, vector: Array) -> bool:
-    """Whether the inputs make a ringing mode swell and fade. A hum keeps its size regardless."""
-    data, fit, size = candidate.data.sample(4000, 4000), candidate.fit, len(vector)
-    if np.angle(pole) * data.longest < 4 * np.pi:
-        return False
-    drives = np.split(data.inputs @ (fit.gains[: data.n_inputs, :size] @ vector), data.starts[1:-1])
-    forced = np.concatenate([signal.lfilter([1], [1, -pole], drive) for drive in drives])
-    free = np.abs(fit.states[:, :size] @ vector)
-    return bool(np.mean(np.abs(forced) ** 2) > _FORCED**2 * np.mean(free**2))
+        tone = power.max() > np.log(size) + _SCORE**2 / 2
+        white.append(np.abs(scores).max(initial=0) <= _SCORE and not tone)
+    return np.array(white)

@@ -10,10 +10,10 @@ import numpy as np
 from ..estimation.covariance import Gaussian
 from ..estimation.proposals import additions, highest_order, refitted
 from .candidate import Candidate
+from .priors import POLE_COST
 
-# Schwarz's penalty suits a choice, but as a weight it all but rules out a weak mode that is there.
-_TEMPERATURE = 3.0
-_LEAST_WEIGHT, _MOST = 0.04, 6
+_TEMPERATURE = 1.0
+_LEAST_WEIGHT, _MOST = 0.01, 8
 _SAMPLE = 40_000
 
 Plausible = list[tuple[float, Gaussian]]
@@ -21,17 +21,12 @@ Plausible = list[tuple[float, Gaussian]]
 
 def by_evidence(best: Candidate, others: Sequence[Candidate]) -> Plausible:
     """Those of the `others` whose evidence comes near that of `best`, which weighs 1."""
+    costs = {x: x.cost - POLE_COST * x.fit.dynamics.n_stable for x in (best, *others)}
     pairs = sorted(
-        ((np.exp(-max(x.criterion - best.criterion, -10) / _TEMPERATURE), x) for x in others),
+        ((np.exp(min(costs[best] - costs[x], 3) / _TEMPERATURE), x) for x in others),
         key=lambda pair: -pair[0],
     )
     return [(float(w), x.gaussian) for w, x in pairs[: _MOST - 1] if w > _LEAST_WEIGHT]
-
-
-def by_dissent(best: Candidate, others: Sequence[Candidate]) -> Plausible:
-    """Where no model is true, evidence is no guide: the `others` share half of the weight."""
-    others = others[: _MOST - 1]
-    return [(1.0, best.gaussian), *((1 / len(others), x.gaussian) for x in others)]
 
 
 def beside_least_order(best: Candidate, max_order: int) -> Plausible:
@@ -48,7 +43,7 @@ def beside_least_order(best: Candidate, max_order: int) -> Plausible:
         for x in refitted(guide.objective, starts, guide.fit)
     ]
     if guide is not best:  # a sample's wider doubt is only worth having for a mode that it shows
-        richer = [x for x in richer if x.criterion < guide.criterion]
+        richer = [x for x in richer if x.cost < guide.cost]
     return [
         (1.0, best.gaussian),
         *((w, replace(x, timings=best.timings)) for w, x in by_evidence(guide, richer)),

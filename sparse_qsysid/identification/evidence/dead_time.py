@@ -12,25 +12,18 @@ from ..estimation.fit import outputs
 from ..estimation.levenberg_marquardt import bounded_step, reduced_problem
 from ..estimation.normal_equations import Quadratic
 from ..records import Records, Timing
-from .candidate import Candidate, lag_penalty
+from .candidate import Candidate
+from .priors import dead_time_cost
 
 _SCANNED_CHUNKS = 16
 _REACH = 0.6  # of the longest chunk: a later answer leaves too little of itself to be fitted
 _CHANCE = 25.0  # the fall of squared error, in variances, that the best of many lags gets by luck
-_ECHO = 0.7  # correlation
-_ROUNDS = 12
+_AS_GOOD = 2.0  # nats; such a timing is fitted even if it loses, since the bands should count it
+_STRIDES, _MOST = 8, 3
 
 
 def longest_lag(data: Records) -> int:
     return int(_REACH * (data.longest - 1))
-
-
-def has_echo(candidate: Candidate) -> bool:
-    """Whether an input resembles itself a lag earlier, so that no lag might do as well."""
-    now, earlier = candidate.source.inputs, candidate.source.aligned(candidate.timings, 0).inputs
-    now, earlier = now - now.mean(axis=0), earlier - earlier.mean(axis=0)
-    alike = np.abs((now * earlier).sum(axis=0)) > _ECHO * (now**2).sum(axis=0)
-    return bool((alike & [timing.lag > 0 for timing in candidate.timings]).any())
 
 
 def scan_lags(candidate: Candidate) -> tuple[list[int], float]:
@@ -102,80 +95,69 @@ def _falls(
     return -sum(map(len, inputs)) * np.log1p(-np.minimum(explained, 1 - 1e-12))
 
 
-def refine_timings(
-    candidate: Candidate, prompt: bool, scanned: list[int] | None = None, thorough: bool = False
-) -> list[Candidate]:
-    """Move each input's timing while the evidence grows. Returns all that were fitted, best first.
+def promising_timings(candidate: Candidate, prompt: bool) -> list[tuple[Timing, ...]]:
+    """Other timings that may be as good, best first. `prompt` allows a direct term at lag 0.
 
-    Steps of every size are ranked at once, each with the poles free to follow: a delay that is one
-    sample off costs a pole, so moving by one at fixed poles would stick. Ranking can miss, so
-    `thorough` also fits the nearest lags in full. `prompt` allows a direct term at lag 0.
+    With several inputs, the first moves all that gain by it at once.
     """
-    source, tried = candidate.source, {candidate.timings: candidate}
-    columns, unfair = list(range(source.n_inputs)), set()
-    for _ in range(_ROUNDS):
-        moved = []
-        for column in columns:
-            options = _promising(candidate, column, prompt, scanned[column] if scanned else None)
-            for timing in [*options, *(_nearest(candidate, column) if thorough else ())]:
-                timings = (*candidate.timings[:column], timing, *candidate.timings[column + 1 :])
-                if timings in tried or not source.aligned(timings).counts.all():
-                    continue
-                trial = candidate.moved_to(source, timings)
-                trial = tried[timings] = trial.improved(candidate.nats + np.log(source.n_readings))
-                if trial.criterion >= candidate.criterion:
-                    continue
-                if trial.criterion < candidate.criterion_beside(trial):
-                    candidate = trial
-                    moved.append(column)
-                    break
-                unfair.add(timings)
-        columns, scanned = moved, None
-    return sorted((x for key, x in tried.items() if key not in unfair), key=lambda x: x.criterion)
+    now, scanned = candidate.timings, scan_lags(candidate)[0]
+    singles, together = [], list(now)
+    for column, hint in enumerate(scanned):
+        changes = _cost_changes(candidate, column, hint, prompt)
+        for rank, timing in enumerate(sorted(changes, key=changes.__getitem__)[:2]):
+            if changes[timing] < _AS_GOOD:
+                singles.append((changes[timing], (*now[:column], timing, *now[column + 1 :])))
+            if not rank and changes[timing] < 0:
+                together[column] = timing
+    ranked = [tuple(together), *(timings for _, timings in sorted(singles))]
+    return [x for x in dict.fromkeys(ranked) if x != now][:_MOST]
 
 
-def _nearest(candidate: Candidate, column: int) -> list[Timing]:
-    lag, direct = candidate.timings[column]
-    step = max(lag // 12, 1)
-    lags = (lag - step, lag - 2 * step if direct else lag + step) if lag else [0 if direct else 1]
-    return [Timing(x, False) for x in lags if 0 <= x <= longest_lag(candidate.source)]
+def _cost_changes(
+    candidate: Candidate, column: int, hint: int, prompt: bool
+) -> dict[Timing, float]:
+    """For some other timings of one input, the nats that each would add.
 
-
-def _neighbours(now: Timing, top: int, prompt: bool, hint: int | None, few: bool) -> list[Timing]:
-    steps = [1] if few else 2 ** np.arange(int(np.log2(max(now.lag / 2, 4))) + 1)
-    lags = {0, now.lag, *(now.lag + sign * int(step) for step in steps for sign in (1, -1))}
-    timings = {Timing(lag, False) for lag in lags | {hint or 0}}
-    timings |= {
-        Timing(lag, True)
-        for lag in (now.lag, now.lag + (-1 if now.direct else 1), (hint or -1) + 1)
-    }
-    allowed = (x for x in timings - {now} if 0 <= x.lag <= top and (prompt or x.delay))
-    return sorted(allowed)
-
-
-def _promising(candidate: Candidate, column: int, prompt: bool, hint: int | None) -> list[Timing]:
-    """The best two other timings, by least squares after one Gauss-Newton step of the poles."""
+    That is by least squares after one Gauss-Newton step of the poles: a delay that is one sample
+    off costs a pole, so a search at fixed poles would stick.
+    """
     source, fit, now = candidate.source, candidate.fit, candidate.timings
-    options = _neighbours(now[column], longest_lag(source), prompt, hint, source.n_inputs > 8)
+    lag, direct = now[column]
     # All are judged on the same readings, unless that would leave out many.
-    skip = max([candidate.skip] + [x.lag for x in options if x.lag < source.longest / 8])
-    common = candidate.source.times[source.times >= candidate.skip] >= skip
+    reach = max(x for x in (0, lag + 2, 2 * lag, hint) if x < source.longest / 8)
+    skip = max(candidate.skip, reach * (not source.at_rest))
+    common = source.times[source.times >= candidate.skip] >= skip
     problem = candidate.objective.quadratic(fit, 0.3)
     passes = tuple(x.without_noise() for x in problem.passes)
     problem = Quadratic(problem.output, problem.weights * common, problem.shift, passes)
     ridges, each = candidate.objective.ridges(fit), np.log(source.n_readings) / 2
+    costs: dict[Timing, float] = {}
 
-    def cost(timings: tuple[Timing, ...]) -> float:
-        data = source.aligned(timings, candidate.skip)
-        objective = replace(candidate.objective, data=data, rim_weight=0.0)
-        static = np.zeros((data.n_outputs, data.static.shape[1]))
-        hessian, descent, value = reduced_problem(
-            objective, replace(fit, static=static), problem, ridges
+    def cost(timing: Timing) -> float:
+        allowed = 0 <= timing.lag <= longest_lag(source) and (prompt or timing.delay)
+        if timing != now[column] and (not allowed or (timing.direct and source.all_pole)):
+            return np.inf
+        if timing not in costs:
+            data = source.aligned((*now[:column], timing, *now[column + 1 :]), candidate.skip)
+            objective = replace(candidate.objective, data=data, rim_weight=0.0)
+            static = np.zeros((data.n_outputs, data.static.shape[1]))
+            hessian, descent, value = reduced_problem(
+                objective, replace(fit, static=static), problem, ridges
+            )
+            step = bounded_step(hessian, descent, 1.0) if len(descent) else descent
+            value += step @ hessian @ step / 2 - descent @ step
+            costs[timing] = value + each * static.size + dead_time_cost(timing)
+        return costs[timing]
+
+    present, stride = cost(now[column]), max(lag // _STRIDES, 1)
+    best = min((lag, hint, 0), key=lambda x: cost(Timing(x, False)))
+    while stride:  # a pattern search, whose stride doubles after a success and halves otherwise
+        moved = min((best, best - stride, best + stride), key=lambda x: cost(Timing(x, False)))
+        flat = (
+            max(cost(Timing(best + x, False)) for x in (-stride, stride))
+            < cost(Timing(best, False)) + 0.5
         )
-        step = bounded_step(hessian, descent, 1.0) if len(descent) else descent
-        penalty = each * static.size + lag_penalty(timings[column])
-        return value - descent @ step + step @ hessian @ step / 2 + penalty
-
-    costs = [cost((*now[:column], x, *now[column + 1 :])) for x in options]
-    present = cost(now) if options else 0.0
-    return [options[n] for n in np.argsort(costs)[:2] if costs[n] < present]
+        best, stride = moved, 2 * stride if moved != best else 0 if flat else stride // 2
+    for x in {best, best + 1, lag - direct}:
+        cost(Timing(x, True))
+    return {timing: x - present for timing, x in costs.items() if timing != now[column]}

@@ -1,0 +1,80 @@
+"""Trying what the user ruled out: a shorter delay, an integrator, a higher order."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..estimation.dynamics import Dynamics
+from ..estimation.proposals import highest_order
+from ..solution import Alternatives
+from . import starts
+from .candidate import Candidate
+from .head import Heads
+from .search import Search
+
+_CLEARLY, _DECISIVELY = 3.0, 10.0  # nats
+_LASTING = 0.3  # of the longest chunk; a quicker plant without a disturbance is seen to settle
+_DRIVEN = 4.0  # deviations of a slope from zero
+_SAMPLE = 40_000
+
+
+def try_alternatives(search: Search) -> Alternatives:
+    leader = search.best()
+    if leader.source.is_long:
+        leader = leader.moved_to(leader.source.sample(_SAMPLE, _SAMPLE)).improved()
+    return Alternatives(
+        _shorter_delays(leader, search),
+        _integrates(leader, search),
+        _needs_more_poles(leader, search),
+    )
+
+
+def _shorter_delays(leader: Candidate, search: Search) -> tuple[int, ...] | None:
+    settings, stated = replace(search.settings, timings=None), search.settings.timings
+    if stated is None or not any(timing.lag for timing in stated):
+        return None
+    leader = replace(leader, heads=Heads.of(leader.source, leader.noises))
+    free = Search(settings, search.neighbours.prompt)
+    free.enter(leader, "stated delay")
+    if leader.order == leader.source.integrator:  # the wrong delay may have erased the plant
+        for start in starts.with_one_lag(leader, settings):
+            free.add(start, "one lag")
+    free.repeat(free.neighbours.other_timings)
+    found = free.best()
+    shorter = any(new.delay < old.delay for new, old in zip(found.timings, stated, strict=True))
+    clear = shorter and found.cost < leader.cost - _DECISIVELY
+    return tuple(timing.delay for timing in found.timings) if clear else None
+
+
+def _integrates(leader: Candidate, search: Search) -> bool:
+    source, dynamics = leader.source, leader.fit.dynamics
+    lasting = np.abs(dynamics.modes) > np.exp(-1 / (_LASTING * source.longest))
+    if source.integrator or not source.intercept or not (leader.disturbance_order or lasting.any()):
+        return False
+    kept, level = dynamics.with_modes(dynamics.modes[~lasting]), leader.main_direction
+    if lasting.any():
+        level = np.linalg.svd(dynamics.rows @ dynamics.settling, full_matrices=False)[0][:, 0]
+    source = replace(source, integrator=True, all_pole=False)
+    trial = Search(search.settings, search.neighbours.prompt)
+    start = leader.moved_to(source, dynamics=Dynamics(kept.modes, kept.mixing, level))
+    found = trial.add(start, "integrator", leader)
+    if found is None or found.nats > leader.nats + _CLEARLY:
+        return False
+    trial.repeat(trial.neighbours.less_disturbance)
+    found = trial.best()
+    if found.cost > leader.cost - _CLEARLY:
+        return False
+    # With no slope, an integrator would only stand for a ramp that no input causes.
+    slopes = np.eye(len(found.fit.coefficients))[found.order - 1 :: found.order][: source.n_inputs]
+    return found.gaussian.significance(slopes) > _DRIVEN**2 + len(slopes)
+
+
+def _needs_more_poles(leader: Candidate, search: Search) -> bool:
+    if leader.order + 2 <= highest_order(leader.data, search.settings.max_order):
+        return False
+    trial = Search(replace(search.settings, max_order=leader.order + 2), search.neighbours.prompt)
+    trial.enter(leader, "highest order")
+    trial.repeat(trial.neighbours.more_poles)
+    return trial.best().cost < leader.cost - _DECISIVELY

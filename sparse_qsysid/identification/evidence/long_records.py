@@ -1,0 +1,63 @@
+"""Searching long data by way of shorter ones: a stretch of them, and a slower clock."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...poles import UNIT_DISK, confine
+from ..estimation.dynamics import Dynamics
+from ..records import Records, Timing
+from ..settings import Settings
+from .candidate import Candidate
+from .search import Search
+
+_SHORT, _MEDIUM = 4_000, 40_000  # samples that are searched at once, or up to twice as many
+_SMOOTH = 0.8  # correlation of readings one decimated sample apart
+
+
+def search_any_length(data: Records, settings: Settings, prompt: bool) -> Search:
+    size = _MEDIUM if data.n_samples > 2 * _MEDIUM else _SHORT
+    lag = max((timing.lag for timing in settings.timings or ()), default=0)
+    if data.n_samples <= 2 * max(size, 8 * lag):
+        return Search.from_scratch(data, settings, prompt)
+    stretch = data.sample(max(size, 8 * lag), size, max(size // 2, 4 * lag))
+    on_stretch = replace(settings, at_rest=settings.at_rest and stretch.at_rest)
+    guides = [search_any_length(stretch, on_stretch, prompt).best()]
+    settings.progress.stage(0.9 if data.is_long else 0.5)
+    settings.progress.note(f"checking order {guides[0].order} on {data.n_readings} readings")
+    if _is_oversampled(slow := data.decimated(factor := -(-data.n_samples // _SHORT)), data):
+        timings = settings.timings and tuple(
+            x._replace(lag=x.lag // factor) for x in settings.timings
+        )
+        slower = replace(settings, timings=timings, region=UNIT_DISK)
+        found = Search.from_scratch(slow, slower, prompt=False).best()
+        guides.insert(0, _at_full_rate(found, factor, guides[0], data, settings))
+    return Search.near(guides, data, settings, prompt)
+
+
+def _is_oversampled(slow: Records, data: Records) -> bool:
+    """Such a plant shows little of itself in any short stretch."""
+    if slow.longest < 50 or not slow.counts.all():
+        return False
+    smooth = any(np.var(np.diff(x)) < 2 * (1 - _SMOOTH) * np.var(x) for x in slow.interpolated())
+    # Where the inputs average out, only a disturbance is left to be smooth.
+    return smooth and bool((slow.inputs.var(axis=0) > 0.3 * data.inputs.var(axis=0)).any())
+
+
+def _at_full_rate(
+    found: Candidate, factor: int, guide: Candidate, data: Records, settings: Settings
+) -> Candidate:
+    """The plant that was `found` on a slower clock, with the noise of `guide`."""
+    kept = found.fit.modes[(found.fit.modes.imag > 0) | (found.fit.modes.real > 0)]
+    dynamics = found.fit.dynamics.with_modes(kept)
+    dynamics = Dynamics(
+        confine(settings.region, kept ** (1 / factor)), dynamics.mixing, dynamics.level
+    )
+    lags = (max((x.lag - x.direct / 2) * factor, 0) for x in found.timings)
+    timings = settings.timings or tuple(Timing(int(lag), False) for lag in lags)
+    all_pole = found.source.all_pole and dynamics.order > 1
+    return guide.moved_to(
+        replace(data, at_rest=found.source.at_rest, all_pole=all_pole), timings, dynamics
+    )

@@ -1,0 +1,250 @@
+"""The moves of the search. Each gives starts for the structures next to a candidate's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._utils.support import Array
+from ...poles import confine
+from ..estimation.dynamics import Dynamics
+from ..estimation.proposals import additions, highest_order, reductions, refitted
+from ..records import Timing
+from ..settings import Settings
+from .candidate import Candidate
+from .dead_time import promising_timings
+from .disturbance import highest_disturbance, is_white
+from .subspace import Subspace
+
+_LASTING = 0.1  # of the longest chunk: the time constant from which a mode can pass for a drift
+_RINGING = 0.8  # the radius from which a disturbance's poles can stand in for a mode
+_MOST_IN_SERIES, _MANY = 2, 3
+_RUNG, _PATIENCE = 1.25, 3  # the ratio of the orders tried, and how many may bring nothing
+
+Starts = Iterator[Candidate]
+Move = Callable[[Candidate], Starts]
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """Within what the user stated. `prompt` lets an input act on the same sample's output."""
+
+    settings: Settings
+    prompt: bool
+
+    @cached_property
+    def all(self) -> tuple[Move, ...]:
+        """In the order in which they are made."""
+        return (
+            self.many_poles,
+            self.other_timings,
+            self.more_poles,
+            self.other_timings,
+            self.less_disturbance,
+            self.more_disturbance,
+            self.fewer_poles,
+            self.lags_in_series,
+            self.other_start,
+            self.lag_for_dead_time,
+            self.mode_to_disturbance,
+            self.disturbance_to_mode,
+        )
+
+    @cached_property
+    def repeated(self) -> tuple[Move, ...]:
+        """Those that are made again at once, for as long as they succeed."""
+        return self.other_timings, self.less_disturbance, self.fewer_poles
+
+    @cached_property
+    def of_poles(self) -> tuple[Move, ...]:
+        """Those whose outcome a small change of the other parts would not alter."""
+        return (
+            self.more_poles,
+            self.fewer_poles,
+            self.lags_in_series,
+            self.lag_for_dead_time,
+            self.mode_to_disturbance,
+            self.disturbance_to_mode,
+        )
+
+    def more_disturbance(self, candidate: Candidate) -> Starts:
+        """For the outputs whose innovations are not white, one order more or two."""
+        own = np.array([noise.order for noise in candidate.noises])
+        if (stated := self.settings.disturbance) is not None:
+            if (own != stated).any():
+                yield candidate.with_disturbances([stated] * len(own))
+            return
+        coloured = ~is_white(candidate.objective.terms(candidate.fit))
+        for extra in 1, 2:
+            orders = np.minimum(own + extra * coloured, highest_disturbance(candidate.source))
+            if (orders - own == extra).any():
+                yield candidate.with_disturbances(orders.tolist())
+
+    def less_disturbance(self, candidate: Candidate) -> Starts:
+        if self.settings.disturbance is None and candidate.disturbance_order:
+            if candidate.data.n_outputs == 1:
+                for order in dict.fromkeys([candidate.disturbance_order - 1, 0]):
+                    yield candidate.with_disturbances([order])
+            elif (simpler := candidate.with_noises_simplified()) is not candidate:
+                yield simpler
+
+    def other_start(self, candidate: Candidate) -> Starts:
+        """At rest for a free state, and the reverse."""
+        source = candidate.source
+        if self.settings.at_rest is None and (candidate.order or candidate.lag):
+            yield candidate.moved_to(replace(source, at_rest=not source.at_rest))
+
+    def other_timings(self, candidate: Candidate) -> Starts:
+        if self.settings.timings is None:
+            for timings in promising_timings(candidate, self.prompt):
+                if candidate.source.aligned(timings).counts.all():
+                    yield candidate.moved_to(candidate.source, timings)
+
+    def more_poles(self, candidate: Candidate) -> Starts:
+        """With the real pole and the pair that best explain what is left, and with a slow pole."""
+        guide = _with_zeros(candidate)
+        real, pairs = additions(guide.objective, guide.fit, 2)
+        starts = self._fitted(guide, real)[:1] + self._fitted(guide, pairs)[:1]
+        yield from sorted(starts, key=lambda x: x.nats + 3 * x.order)
+        if len(guide.fit.modes):
+            slowest = _time_constants(guide.fit.modes).max()
+            if guide.data.n_outputs > 1:  # they may see one time constant in several ways
+                yield from self._fitted(guide, [self._with_lag(guide, slowest / 2)])
+            # Data may be unable to rule out a slower pole, and the bands must then show it.
+            slower = np.sqrt(slowest * guide.data.longest)
+            yield from self._fitted(guide, [self._with_lag(guide, slower)])
+
+    def many_poles(self, candidate: Candidate) -> Starts:
+        """Adding modes one at a time costs the square of their number, and can miss some."""
+        source = candidate.source
+        if source.n_outputs == 1 and (candidate.order < _MANY or source.all_pole):
+            return
+        guides = [candidate]
+        if self.settings.timings is None and candidate.lag:  # too few poles can favour a false lag
+            prompt = candidate.moved_to(source, (Timing(0, self.prompt),) * source.n_inputs)
+            guides = [prompt, candidate] if candidate.lag > _MANY else [prompt]
+        for guide in guides:
+            subspace = Subspace(
+                guide.data, guide.fit.output + guide.filled_residuals(), self.settings.region
+            )
+            for start in best_order(
+                guide, min(subspace.highest_order, self._highest_order(guide)), subspace.at
+            ):
+                yield start.with_noises_simplified() if self.settings.disturbance is None else start
+
+    def fewer_poles(self, candidate: Candidate) -> Starts:
+        guide = _with_zeros(candidate)
+        smaller = self._fitted(guide, [*reductions(guide.data, guide.fit, self.settings.region)])
+        for order in guide.order - 1, guide.order - 2:
+            yield from [x for x in smaller if x.order == order][:1]
+
+    def lag_for_dead_time(self, candidate: Candidate) -> Starts:
+        """A quick lag, or a dip in the wrong direction, looks much like dead time."""
+        if self.settings.timings is not None:
+            return
+        guide, modes = _with_zeros(candidate), candidate.fit.modes
+        if candidate.lag and candidate.order < self._highest_order(candidate):
+            for share in 0.5, 1.0:
+                dynamics = self._with_lag(guide, candidate.lag / 2)
+                timings = _shifted(candidate.timings, -share * candidate.lag)
+                yield guide.moved_to(guide.source, timings, dynamics)
+        if len(real := modes[modes.imag == 0]):
+            quickest = real[np.abs(real).argmin()]
+            dynamics = guide.fit.dynamics.with_modes(np.delete(modes, np.argmax(modes == quickest)))
+            shift = max(_time_constants(quickest), 1)
+            timings = _shifted(guide.timings, shift, direct=bool(shift == 1))
+            if shift == 1 or (len(modes) > 1 and shift < _LASTING * guide.data.longest):
+                yield guide.moved_to(guide.source, timings, dynamics)
+
+    def lags_in_series(self, candidate: Candidate) -> Starts:
+        """The usual form of a process: no zeros, so that a pole costs one parameter and not two."""
+        source, modes = candidate.source, candidate.fit.modes
+        single = (source.n_inputs, source.n_outputs) == (1, 1) and not source.integrator
+        stated = self.settings.timings
+        if (
+            not single
+            or not 0 < candidate.order <= _MOST_IN_SERIES
+            or (stated and stated[0].direct)
+        ):
+            return
+        in_series, timings = replace(source, all_pole=True), (Timing(candidate.lag, False),)
+        if source.all_pole:
+            yield _with_zeros(candidate)
+        elif candidate.order > 1:
+            yield candidate.moved_to(in_series, timings)
+        if candidate.order < min(_MOST_IN_SERIES, self._highest_order(candidate)):
+            quick = max(min(candidate.lag / 1.5, _time_constants(modes).min() / 3), 0.5)
+            dynamics = self._with_lag(candidate, quick)
+            yield candidate.moved_to(in_series, stated or _shifted(timings, -quick), dynamics)
+
+    def mode_to_disturbance(self, candidate: Candidate) -> Starts:
+        """A lasting mode may live on its initial state alone, as a drift or a hum does."""
+        if self.settings.disturbance == 0 or candidate.source.at_rest:
+            return
+        guide, modes = _with_zeros(candidate), candidate.fit.modes
+        top = self.settings.disturbance or highest_disturbance(guide.source)
+        for index in np.argsort(-np.abs(modes))[:2]:
+            if _time_constants(modes[index]) > _LASTING * guide.data.longest:
+                rest = guide.fit.dynamics.with_modes(np.delete(modes, index))
+                orders = [self.settings.disturbance or min(x.order + 2, top) for x in guide.noises]
+                yield from (x.with_disturbances(orders) for x in self._fitted(guide, [rest]))
+
+    def disturbance_to_mode(self, candidate: Candidate) -> Starts:
+        """A disturbance that rings can stand in for a mode, and then hides it from `more_poles`."""
+        guide, directions = _with_zeros(candidate), np.eye(candidate.data.n_outputs)
+        starts = [
+            guide.fit.dynamics.extended(confine(self.settings.region, pole[None]), direction[None])
+            for noise, direction in zip(guide.noises, directions, strict=True)
+            for pole in noise.poles[(noise.poles.imag > 0) & (np.abs(noise.poles) > _RINGING)]
+        ]
+        yield from self._fitted(guide, starts)[:1]
+
+    def _highest_order(self, candidate: Candidate) -> int:
+        return highest_order(candidate.data, self.settings.max_order)
+
+    def _with_lag(self, candidate: Candidate, time_constant: float) -> Dynamics:
+        pole = np.array([np.exp(-1 / time_constant)], dtype=complex)
+        direction = candidate.main_direction[None]
+        return candidate.fit.dynamics.extended(confine(self.settings.region, pole), direction)
+
+    def _fitted(self, guide: Candidate, starts: list[Dynamics]) -> list[Candidate]:
+        """Those that are allowed, best first."""
+        allowed = [x for x in starts if x.order <= self._highest_order(guide)]
+        return (
+            [*map(guide.with_fit, refitted(guide.objective, allowed, guide.fit))] if allowed else []
+        )
+
+
+def best_order(guide: Candidate, top: int, at: Callable[[int], Dynamics]) -> Starts:
+    """The most promising of the starts `at` rising orders, by Schwarz's criterion."""
+    guide, each = _with_zeros(guide), np.log1p(guide.data.n_readings) / 2
+    order, best, least, misses = guide.order, None, np.inf, 0
+    while order < top and misses < _PATIENCE:
+        order = min(max(round(_RUNG * order), order + 1), top)
+        for fit in refitted(guide.objective, [at(order)], guide.fit):
+            start = guide.with_fit(fit).with_noises_near(guide.noises, steps=2)
+            criterion, misses = start.nats + each * start.n_parameters, misses + 1
+            if criterion < least:
+                guide, best, least, misses = start, start, criterion, 0
+    if best is not None:
+        yield best
+
+
+def _with_zeros(candidate: Candidate) -> Candidate:
+    """The same model, with its numerator set free."""
+    if not candidate.source.all_pole:
+        return candidate
+    return candidate.with_readings(replace(candidate.source, all_pole=False))
+
+
+def _time_constants(modes: Array) -> Array:
+    return -1 / np.log(np.maximum(np.abs(modes), 1e-9))
+
+
+def _shifted(
+    timings: tuple[Timing, ...], samples: float, direct: bool = False
+) -> tuple[Timing, ...]:
+    return tuple(Timing(max(round(timing.lag + samples), 0), direct) for timing in timings)

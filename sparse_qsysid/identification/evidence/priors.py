@@ -1,0 +1,143 @@
+"""What is expected of a plant before its readings are seen, in scaled units.
+
+The priors are proper, so that `laplace` can count what each parameter costs. docs/method.md
+gives the reasons for each.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._utils.support import Array
+from ...poles import with_conjugates
+from ..basis import identity
+from ..estimation.dynamics import INTEGRATOR_SCALE, Dynamics
+from ..estimation.fit import Fit, respond
+from ..estimation.objective import PINNED, Ridges
+from ..records import Records, Timing
+from ..scaling import OUTPUT_RMS
+
+# The deviation of a coordinate of the poles or the noise. It stands for a prior that is even over
+# the time constants, or the sizes, of four decades.
+_SPREAD = 2.0
+_LEAST_RESPONSE = 0.25  # of the outputs' variance: the prior on the gains is never narrower
+_SAMPLE = 20_000
+_SMALL = 0.1  # of an output's deviation
+_STATE_WIDTH = 2.0  # a chunk may start further out than its own inputs go
+# In nats:
+POLE_COST, _DISTURBANCE, _UNDRIVEN = 2.0, 3.0, 3.0
+_EACH_LOG_LAG, _EACH_LOG_MOVE, _EACH_LOG_SIZE = 1.0, 0.7, 8.0
+
+
+def dead_time_cost(timing: Timing) -> float:
+    """Even over the octaves of the lag."""
+    return _EACH_LOG_LAG * math.log1p(timing.lag)
+
+
+def structure_cost(data: Records, fit: Fit, errors: Array, disturbed: bool) -> float:
+    """Fewer poles and shorter dead times are likelier, and so are plants that leave little over.
+
+    `errors` is what the plant leaves of each output, over the output's deviation.
+    """
+    cost = POLE_COST * fit.dynamics.n_stable + sum(map(dead_time_cost, data.timings))
+    if data.at_rest:  # a test with a step or two has very likely begun so, and a busy log has not
+        cost += _EACH_LOG_MOVE * float(np.log1p(data.n_moves).sum())
+    return cost + _DISTURBANCE * disturbed + sum(map(_size_cost, errors.tolist()))
+
+
+def _size_cost(size: float) -> float:
+    """Of what the inputs do not cause: small costs nothing, and beyond that each factor costs."""
+    return _EACH_LOG_SIZE * math.log1p(size / _SMALL)
+
+
+def coefficient_prior(data: Records, fit: Fit) -> tuple[Array, float]:
+    """The precision of `Fit.coefficients`, and the nats that their scale costs.
+
+    Each input's response is about as large as the outputs' movement, and every coefficient has an
+    equal share in it. A larger response costs one nat for each factor e.
+    """
+    dynamics, order = fit.dynamics, fit.order
+    pinned = Ridges().diagonal(dynamics, data) == PINNED
+    precision, cost = np.diag(np.where(pinned, PINNED, OUTPUT_RMS**-2)), 0.0
+    energies, count = _response_energies(dynamics, data.longest), order
+    if data.all_pole:
+        energies, count = np.vdot(energies, dynamics.without_zeros) * identity(order), 1
+    direct = dict(zip(data.direct.tolist(), range(len(data.direct)), strict=True))
+    for column, (gains, span) in enumerate(zip(fit.gains, data.input_spans, strict=False)):
+        own = slice(column * order, (column + 1) * order)
+        terms = np.arange(data.n_outputs * (column in direct)) * fit.static.shape[1]
+        terms += fit.gains.size + direct.get(column, 0)
+        usual = data.n_outputs * OUTPUT_RMS**2 * 12 / (span or OUTPUT_RMS) ** 2
+        energy = gains @ energies @ gains + np.sum(fit.coefficients[terms] ** 2)
+        each = max(energy, _LEAST_RESPONSE * usual) / max(count + len(terms), 1)
+        precision[own, own], precision[terms, terms] = energies / each, 1 / each
+        cost += math.log(max(energy / usual, 1)) / 2
+    if data.integrator and not pinned[last := fit.gains.size - 1]:
+        slopes = np.sum((fit.gains[:-1, -1] * data.input_spans) ** 2) + fit.gains[-1, -1] ** 2
+        precision[last, last] = 1 / (slopes + (OUTPUT_RMS / INTEGRATOR_SCALE / data.longest) ** 2)
+    return precision, cost
+
+
+def _response_energies(dynamics: Dynamics, length: int) -> Array:
+    """The output's variance as a quadratic form in the gains, for equal power in every octave.
+
+    Under such an input no time scale is favoured, whichever the experiment happened to excite.
+    """
+    size, energies = dynamics.n_stable, np.zeros(dynamics.matrix.shape)
+    memories = 1 - 0.25 ** np.arange(math.log(max(length, 2), 4))
+    half = np.linalg.inv(identity(size) - memories[:, None, None] * dynamics.stable[0]).mean(axis=0)
+    energies[:size, :size] = half + half.T - identity(size)
+    if dynamics.level is not None:
+        energies[-1, -1] = INTEGRATOR_SCALE**2 * length * np.mean(1 / (1 - memories)) / 3
+    return energies
+
+
+def state_priors(data: Records, fit: Fit) -> Iterator[tuple[Array, Array, float]]:
+    """Each is a covariance of the chunks' states, their deviations from its mean, and its nats.
+
+    A state is most likely one that the inputs could have brought about. A mode that moves without
+    them, as a drift or a hum would, needs the second prior, and counts as a disturbance.
+    """
+    dynamics, size = fit.dynamics, fit.dynamics.n_stable
+    deviations, driven = fit.states - fit.states.mean(axis=0), np.zeros(dynamics.matrix.shape)
+    # The variance of each state for which its free response is of unit size.
+    units = np.full(fit.order, INTEGRATOR_SCALE**-2)
+    units[:size] = 1 / (1 - np.abs(with_conjugates(fit.modes)) ** 2)
+    floor = OUTPUT_RMS**2 * units
+    if data.at_rest or not size:
+        deviations[:, :size] = 0
+        yield np.diag(floor + np.mean(deviations**2, axis=0)), deviations, 0.0
+        return
+    some = data.sample(_SAMPLE, _SAMPLE)
+    mean = some.driving.mean(axis=0) @ fit.gains @ dynamics.settling.T
+    path = np.zeros((fit.order, some.n_samples))
+    respond(dynamics, fit.gains, np.tile(mean, (some.n_chunks, 1)), some, identity(fit.order), path)
+    path = path[:size] - mean[:size, None]
+    driven[:size, :size] = _STATE_WIDTH * path @ path.T / some.n_samples
+    deviations[:, :size] = fit.states[:, :size] - mean[:size]
+    floor[size:] += np.mean(deviations[:, size:] ** 2, axis=0)
+    floor[:size] = 1e-8 * units[:size]
+    yield driven + np.diag(floor), deviations, 0.0
+    floor[:size] += units[:size] * np.mean(deviations[:, :size] ** 2 / units[:size])
+    free = np.zeros(data.lower.shape)
+    respond(
+        dynamics,
+        0 * fit.gains,
+        deviations * (np.arange(fit.order) < size),
+        data,
+        dynamics.rows,
+        free,
+    )
+    yield driven + np.diag(floor), deviations, _UNDRIVEN + _size_cost(free.std() / OUTPUT_RMS)
+
+
+def coordinate_spreads(dynamics: Dynamics, count: int) -> Array:
+    """The deviations of the coordinates of the dynamics, and then of the noise: `count` in all."""
+    spreads = np.full(count, _SPREAD)
+    if dynamics.mixing is not None:  # an output sees a state about as well as the others do
+        sizes = np.sqrt(np.mean(dynamics.rows**2, axis=0))
+        spreads[dynamics.n_stable : dynamics.n_coordinates] = np.tile(sizes, len(dynamics.rows))
+    return spreads

@@ -1,0 +1,221 @@
+"""One table of candidates, ranked by their evidence, and the search that fills it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...poles import admits
+from ..admm.iteration import GridRun
+from ..records import Records
+from ..settings import Settings
+from . import starts
+from .candidate import Candidate, Structure
+from .head import Heads
+from .neighbours import Move, Neighbours, Starts
+
+NUMERICAL_FAILURES = (np.linalg.LinAlgError, ArithmeticError)
+_CONTENDER = 10.0  # nats behind the leader, within which a candidate is worth more work
+# Large problems end once they have spent this effort, a few seconds, without a large gain.
+_PATIENCE, _LARGE_GAIN = 3e7, 0.05  # nats a reading
+_AGAIN = 6.0  # nats that a model must have gained, for its poles to be changed once more
+_EACH_PARAMETER = 3.0  # nats; about what one costs, before the evidence is known
+_SIMULATES_BETTER = 0.9  # of the leader's error
+_SAME_VALLEY = 0.05  # the squared sines, summed, of the angles between two models' free responses
+
+
+class Search:
+    """Makes each move on the leader in turn, until none of them gives a better one."""
+
+    def __init__(self, settings: Settings, prompt: bool) -> None:
+        self.settings, self.neighbours = settings, Neighbours(settings, prompt)
+        self.table: dict[Structure, Candidate] = {}
+        self._fitted: dict[Structure, Candidate] = {}  # with those that were given up
+        self._made: dict[Hashable, float] = {}  # the cost at the time of each move
+        self._n_moves = 0
+        self._effort = 0  # since the last large gain
+
+    @classmethod
+    def from_scratch(cls, data: Records, settings: Settings, prompt: bool) -> Search:
+        settings.progress.stage(0.3)
+        search = cls(settings, prompt)
+        for static in starts.without_poles(data, settings, prompt):
+            search.enter(static, "no plant")
+            first = None
+            for start in sorted(starts.with_one_lag(static, settings), key=lambda x: x.nats):
+                first = search.add(start, "one lag", first) or first
+        search.run()
+        return search
+
+    @classmethod
+    def near(
+        cls, guides: list[Candidate], data: Records, settings: Settings, prompt: bool
+    ) -> Search:
+        """From models of other data. Long data can afford no further moves."""
+        search, heads = cls(settings, prompt), guides[0].heads
+        heads = heads and Heads(data, heads.noises)
+        for guide in guides:
+            at_rest = guide.source.at_rest if settings.at_rest is None else settings.at_rest
+            source = replace(data, at_rest=at_rest, all_pole=guide.source.all_pole)
+            start = replace(guide, heads=heads).moved_to(source)
+            search.add(start, "carried over", search.best() if search.table else None)
+        if not search.table:
+            return cls.from_scratch(data, settings, prompt)
+        if not data.is_long:
+            search.run()
+        return search
+
+    def ranked(self) -> list[Candidate]:
+        """The best first. A stated disturbance leaves out those that only led to it."""
+        entries = sorted(self.table.values(), key=lambda x: x.cost)
+        stated = self.settings.disturbance
+        return [x for x in entries if stated in (None, x.disturbance_order)] or entries
+
+    def best(self) -> Candidate:
+        return self.ranked()[0]
+
+    def run(self) -> None:
+        near, made = self.neighbours, -1
+        while made < self._n_moves:
+            made = self._n_moves
+            self._follow_simulator()
+            for move in near.all:
+                if move in near.repeated:
+                    self.repeat(move)
+                else:
+                    self._once(move, self.best())
+            if made == self._n_moves:
+                for rival in self._contenders():
+                    self._once(near.other_timings, rival)
+                    self._once(near.other_start, rival)
+
+    def repeat(self, move: Move) -> None:
+        """Make one move on the leader for as long as that gives a new one."""
+        while self._once(move, self.best()):
+            pass
+
+    def challenge_by_admm(self) -> GridRun:
+        """Run the paper's method, and search on from its poles if they explain more."""
+        leader = self.best()
+        run, proposals = starts.from_admm(leader, self.settings)
+        if self._effort < _PATIENCE and self._try(proposals, "ADMM", leader, leader):
+            self.run()
+        return run
+
+    def add(
+        self, start: Candidate, origin: str, rival: Candidate | None = None
+    ) -> Candidate | None:
+        """Improve `start` and enter it, unless it is known, fails, or cannot come near `rival`."""
+        if not admits(self.settings.region, start.fit.modes) or self._is_known(start):
+            return None
+        goal = np.inf
+        if rival is not None:
+            goal = rival.nats + _EACH_PARAMETER * max(
+                rival.n_parameters - start.n_parameters + 1, 1
+            )
+        try:
+            self._effort += start.effort
+            found = start.improved(goal)
+        except NUMERICAL_FAILURES as error:
+            self._trace(start, f"dropped: {error}", origin)
+            return None
+        self._fitted[found.structure] = found
+        if found.nats < goal + _CONTENDER:
+            return self.enter(found, origin)
+        self._trace(found, "given up", origin)
+        return None
+
+    def enter(self, candidate: Candidate, origin: str) -> Candidate | None:
+        """None if its evidence cannot be found, or the table holds a better one like it."""
+        try:
+            if not np.isfinite(candidate.cost):
+                raise FloatingPointError("its evidence is not finite")
+        except NUMERICAL_FAILURES as error:
+            self._trace(candidate, f"dropped: {error}", origin)
+            return None
+        self._trace(candidate, f"log evidence {-candidate.cost:.1f}", origin)
+        entry = self.table.get(candidate.structure)
+        if entry is not None and entry.cost <= candidate.cost:
+            return None
+        self.table[candidate.structure] = candidate
+        return candidate
+
+    def _follow_simulator(self) -> None:
+        """A disturbance can hide the very plant that is sought.
+
+        So the best plant without one is given the leader's, and grows while it simulates better.
+        """
+        near = self.neighbours
+        while plain := [x for x in self.table.values() if not x.disturbance_order]:
+            leader, simulator = self.best(), min(plain, key=lambda x: x.cost)
+            if not leader.disturbance_order or simulator.error > _SIMULATES_BETTER * leader.error:
+                return
+            self._once(self._disturbed, simulator, rival=leader)
+            if self.best() is not leader or simulator.order > leader.order + 1:
+                return
+            moves = near.lags_in_series, near.other_start, near.more_poles, near.other_timings
+            if not any(self._once(move, simulator) for move in moves):
+                return
+
+    def _disturbed(self, simulator: Candidate) -> Iterator[Candidate]:
+        yield simulator.with_noises_near(self.best().noises)
+
+    def _contenders(self) -> list[Candidate]:
+        """The best of each order and form. Their dead times were those of their parents."""
+        ranked = self.ranked()
+        forms = {(x.order, x.source.all_pole, x.source.at_rest): x for x in reversed(ranked)}
+        return [x for x in forms.values() if x.cost < ranked[0].cost + _RETIMED]
+
+    def _once(self, move: Move, candidate: Candidate, rival: Candidate | None = None) -> bool:
+        """Try the starts that a move gives, unless it was made before. True if one is better."""
+        form = candidate.structure
+        if move == self.neighbours.many_poles:
+            key, gain = (move, form.all_pole, (form.order // 3).bit_length()), np.inf
+        elif move in self.neighbours.of_poles:
+            key, gain = (move, form.order, form.all_pole, any(form.disturbances)), _AGAIN
+        else:
+            key, gain = (move, form._replace(timings=(), slowest=0)), 1.0
+        known = key in self._made and candidate.cost > self._made[key] - gain
+        if known or self._effort > _PATIENCE:
+            return False
+        self._made[key], origin = candidate.cost, move.__name__.strip("_").replace("_", " ")
+        self._n_moves, self._effort = self._n_moves + 1, self._effort + candidate.effort
+        self.settings.progress.note(
+            f"order {candidate.order} on {candidate.data.n_readings} readings: trying {origin}"
+        ) if not self.settings.progress.tracing else None
+        return self._try(move(candidate), origin, candidate, rival or candidate)
+
+    def _try(self, starts: Starts, origin: str, parent: Candidate, rival: Candidate) -> bool:
+        """True as soon as one of the `starts` leads to a better model than their `parent`."""
+        leader = self.best()
+        try:
+            for start in starts:
+                found = self.add(start, origin, rival)
+                if (
+                    found is not None
+                    and found.cost < leader.cost - _LARGE_GAIN * leader.data.n_readings
+                ):
+                    self._effort = 0
+                if found is not None and found.cost < parent.cost - 1:
+                    return True
+        except NUMERICAL_FAILURES as error:
+            self._trace(parent, f"its neighbours were dropped: {error}", origin)
+        return False
+
+    def _is_known(self, start: Candidate) -> bool:
+        """Whether it lies in the valley of a model that was fitted before."""
+        known = self._fitted.get(start.structure)
+        if known is None or start.nats < known.nats:
+            return False
+        overlap = start.fit.dynamics.overlap(known.fit.dynamics)
+        return start.order - float(np.vdot(overlap, overlap)) < _SAME_VALLEY
+
+    def _trace(self, candidate: Candidate, result: str, origin: str) -> None:
+        if self.settings.progress.tracing:
+            result += f" {-candidate.nats:.1f} {np.round(-1 / np.log(candidate.fit.modes + 1e-9), 1)} e{candidate.error:.3f}"
+            self.settings.progress.note(f"{candidate.structure}: {result} ({origin})")
+
+
+_RETIMED = 6.0

@@ -1,0 +1,46 @@
+"""The final fit for a plant that no linear model describes.
+
+The likelihood judges predictions one sample ahead. Where no model is true it gives up the long
+run for the short, and the same structure can simulate the record far better than it does.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..estimation.levenberg_marquardt import minimise
+from ..estimation.losses import Likelihood
+from .candidate import Candidate
+from .disturbance import is_white
+
+_BETTER = 0.8  # of the error; fitting a true disturbance by the plant seldom gains as much
+# The share of the disturbance's variance that is taken for white noise at each step. Going there
+# at once can leave the valley of the likeliest model.
+_WHITE_SHARES = (0.1, 0.5, 0.97)
+
+
+def refitted_to_simulate(best: Candidate) -> Candidate | None:
+    """None unless the innovations contradict `best`, and the refitted plant is much nearer."""
+    if not best.order or not best.disturbance_order:
+        return None
+    if is_white(best.objective.terms(best.fit)).all():
+        return None
+    trial = best
+    for share in _WHITE_SHARES:
+        noises = (
+            replace(
+                x,
+                white=np.sqrt(x.white**2 + share * x.variance),
+                drive=x.drive * np.sqrt(1 - share),
+            )
+            for x in best.noises
+        )
+        objective = replace(trial.objective, loss=Likelihood(tuple(noises)))
+        trial = trial.with_fit(
+            minimise(
+                objective, trial.fit, max_steps=best.affordable_steps // 3 + 1, tolerance=0.005
+            )
+        )
+    return trial.with_noises_near(best.noises) if trial.error < _BETTER * best.error else None
