@@ -23,7 +23,7 @@ from ..identification.estimation.losses import bound_met
 from ..identification.evidence.candidate import Candidate
 from ..identification.identify import identify
 from ..identification.posterior import Posterior
-from ..identification.reconstruction import Reconstruction, Smoother
+from ..identification.reconstruction import Reconstruction, Smoother, level_deviation
 from ..identification.records import Records
 from ..identification.scaling import OUTPUT_RMS, Scaling
 from ..identification.settings import Settings, trimmed_counts
@@ -173,12 +173,13 @@ def _model(
     least_noise = min(noise.white for noise in best.noises)
     prior, state_size = scaling.state_prior(best.data, best.fit, system, least_noise)
     units = scaling.output_unit.ravel().tolist()
-    noises = (
+    noises = tuple(
         replace(x, floor=0.0).scaled(unit) for x, unit in zip(best.noises, units, strict=True)
     )
     bounds = np.zeros(len(sensors)) if epsilon is None else epsilon.ravel()
     shares = (settings.outlier_fraction,) * len(sensors)
-    smoother = Smoother(system, prior, tuple(noises), tuple(bounds.tolist()), shares)
+    levels = tuple(level_deviation(noise, best.data.n_samples) for noise in noises)
+    smoother = Smoother(system, prior, noises, tuple(bounds.tolist()), shares, levels)
     posterior = None
     if solution.plausible:
         undetermined = np.zeros(system.direct.shape, dtype=bool)

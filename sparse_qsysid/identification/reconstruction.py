@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from .records import Records
 from .settings import trimmed_counts
 from .system import System
 
+_OTHER_DAY = 4.0  # times the standard error of a mean
 _LEVEL_SAMPLES = 20_000  # of a chunk, from which the level of its disturbance is taken
 
 
@@ -40,6 +42,7 @@ class Smoother:
     noises: tuple[Noise, ...]
     epsilons: tuple[float, ...]
     outlier_fractions: tuple[float | None, ...]  # None: as many as are found
+    levels: tuple[float, ...] | None = None  # see `level_deviation`; None is the disturbance's own
 
     def __call__(
         self,
@@ -117,6 +120,7 @@ class Smoother:
         chunk. A run on another day is then forecast to stay where it is.
         """
         system, drifts = self.system, np.sqrt([noise.variance for noise in self.noises])
+        drifts = np.minimum(drifts, self.levels or drifts)
         levels = np.eye(len(drifts))[:, drifts > 0]
         spread = direct_sum(self.prior.spread, np.diag(drifts[drifts > 0]))
         centres = np.c_[means, np.zeros((len(means), levels.shape[1]))]
@@ -211,6 +215,15 @@ class Smoother:
         variance[:] = np.minimum((data.upper - data.lower) ** 2 / 12 + white, unseen)
         variance[:, later] = rest.variance
         return Reconstruction(rest.states, plant, output, wild, variance)
+
+
+def level_deviation(noise: Noise, n_samples: int) -> float:
+    """How far the mean of a disturbance may be off in another run, if so many samples showed it.
+
+    A slow one was seen too briefly for its mean to be known. A quick one says nothing of a level.
+    """
+    long_run = noise.drive**2 / math.prod(1 - k for k in noise.reflections) ** 2
+    return math.sqrt(min(noise.variance, _OTHER_DAY**2 * long_run / n_samples))
 
 
 def from_start(system: System, data: Records, steady: bool) -> Array:

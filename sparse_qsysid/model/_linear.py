@@ -26,7 +26,7 @@ from ..identification.system import System
 from ..poles import with_conjugates
 from ..quantizer import EXACT
 from . import _description, _model_file
-from ._parts import Parts, from_plain, migrate_format_1, to_plain
+from ._parts import Parts, from_plain, migrate_format_1, migrate_format_2, to_plain
 
 __all__ = ["LinearModel", "load_model"]
 
@@ -426,8 +426,13 @@ def _from_versioned(version: int, content: dict[str, Any]) -> LinearModel:
     _model_file.check_version(version, "This model")
     if version == 1:
         content = migrate_format_1(content)
+    if version <= 2:
+        content = migrate_format_2(content)
     labels = (content[name] for name in ("sample_time", "input_names", "output_names"))
     return LinearModel(from_plain(content), *labels)
+
+
+_from_versioned.__module__ = __package__  # so that pickles do not depend on this file's name
 
 
 def load_model(path: PathLike) -> LinearModel:

@@ -50,6 +50,7 @@ def to_plain(parts: Parts) -> dict[str, Any]:
     content = {field.name: getattr(system, field.name) for field in fields(system)} | {
         "state_mean": smoother.prior.mean,
         "state_spread": smoother.prior.spread,
+        "level_stds": smoother.levels,
         "outputs": [
             {
                 "quantizer": sensor_to_dict(sensor),
@@ -92,8 +93,12 @@ def from_plain(content: dict[str, Any]) -> Parts:
         for x in outputs
     )
     epsilons, shares = (tuple(x[key] for x in outputs) for key in ("epsilon", "outlier_fraction"))
+    if (levels := content["level_stds"]) is not None:
+        levels = tuple(finite_array("level_stds", levels, (len(outputs),)).tolist())
+        for level, output in zip(levels, outputs, strict=True):
+            check_number("level_stds", level, "(0, inf)" if output["reflections"] else "[0, inf)")
     return Parts(
-        Smoother(system, prior, tuple(noises), epsilons, shares),
+        Smoother(system, prior, tuple(noises), epsilons, shares, levels),
         tuple(sensor_from_dict(output["quantizer"]) for output in outputs),
         content["posterior"] and _posterior_from_plain(content["posterior"], system),
         content["n_outliers"] and tuple(map(int, content["n_outliers"])),
@@ -123,6 +128,11 @@ def migrate_format_1(old: dict[str, Any]) -> dict[str, Any]:
         "n_outliers": None,
         "reading": reading if any(x is not None for x in reading.values()) else None,
     }
+
+
+def migrate_format_2(old: dict[str, Any]) -> dict[str, Any]:
+    """Every disturbance could shift a run's level by its own size."""
+    return old | {"level_stds": None}
 
 
 def _posterior_to_plain(posterior: Posterior) -> dict[str, Any]:

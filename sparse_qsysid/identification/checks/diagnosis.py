@@ -12,7 +12,7 @@ from ..._utils.support import Array, printable
 from ..evidence.candidate import Candidate
 from ..records import Records
 from ..solution import Alternatives, Solution
-from .feedback import Feedback
+from .feedback import Feedback, steady_cycle
 from .repeats import count_repeats
 
 _SAMPLE = 50_000
@@ -64,6 +64,14 @@ def diagnose(solution: Solution, names: Names) -> Iterator[Doubt]:
             "point, or add a test signal to the input."
         )
         causes.append(Doubt(message, _ALL))
+    for column, name in enumerate(names.inputs if solution.feedback else ()):
+        if period := steady_cycle(best.source, column):
+            message = (
+                f"Input {name} is switched by a controller in steady cycles of about {period:.0f} "
+                "samples. They cannot show a slower mode, so the gain may be off by more than its "
+                "interval. Move the set point now and then, or hold the input for longer."
+            )
+            causes.append(Doubt(message))
     if solution.despite_feedback:
         message = (
             "An input follows the readings, and no model that allows for such feedback fits them. "

@@ -22,6 +22,7 @@ _FOLLOWS = 40.0  # nats; relays gave 80 or more, and open loops under 17
 _FEW_MOVES = 8  # an input that moves less often can be foretold by anything
 _SET_POINT_MOVE = 8.0  # times the usual residual of the control law
 _FEW_CYCLES, _PUNCTUAL = 4, 0.35  # the spread of the switches about the crossings, over their own
+_STEADY, _SHORT_CYCLE = 0.04, 8  # the deviation of the duty cycle over the input's; samples
 _SAMPLE = 8000
 
 
@@ -62,6 +63,21 @@ def betrays_feedback(best: Candidate) -> bool:
     )
     prompt = [timing == Timing(0, True) for timing in best.timings]
     return bool((busy & prompt & best.wrong_way).any())
+
+
+def steady_cycle(data: Records, column: int) -> float | None:
+    """The period of an on-off input, if its cycles show nothing slower than themselves.
+
+    They are then all alike, or so short that whole samples decide their lengths.
+    """
+    inputs = data.sample(_SAMPLE, _SAMPLE).inputs[:, column]
+    n_switches = np.count_nonzero(np.diff(inputs))
+    if n_switches < 2 * _FEW_CYCLES or len(np.unique(inputs)) > 2:
+        return None
+    period = 2 * len(inputs) / n_switches
+    window = np.hanning(min(int(6 * period), len(inputs) // 2))
+    duty = np.convolve(inputs, window / window.sum(), "valid")
+    return period if period < _SHORT_CYCLE or duty.std() < _STEADY * inputs.std() else None
 
 
 def _lagged(values: Array, data: Records, memory: int) -> Array:

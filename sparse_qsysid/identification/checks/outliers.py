@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage, signal, special
 
 from ..._utils.support import Array
 from ..estimation.losses import worst
@@ -14,6 +14,8 @@ from ..records import Records
 
 _WINDOW = 9  # readings; their median passes steps and ramps, and ignores up to 4 glitches
 _WILD = 7.0  # deviations; measured residuals have far heavier tails than normal ones
+_GAP, _TAIL = 1.5, 4  # the ratio of sizes that ends a tail, and the least readings that make one
+_BY_CHANCE = 0.005
 _STATED_WILD = 3.0
 _LONE = 15.0  # times the usual change between readings
 _CODE_GAP = 3.0  # times the range of all other readings
@@ -75,13 +77,37 @@ def detect(
         )
         # An open cell shows too little of the disturbance for its neighbours to be judged by.
         usual = np.where(closed, usual, max(usual, np.sqrt(noise.variance)))
-        if (beyond := distance > (_WILD if share is None else _STATED_WILD) * usual).any():
+        limit = _beyond_the_tail(distance / usual) if share is None else _STATED_WILD
+        if (beyond := distance > limit * usual).any():
             # Where the readings themselves run smoothly, the fault is the model's.
             jumps = np.abs(values - _running_median(values, ignored))
             smooth = (jumps < distance / 3) & (_deviation(jumps) < distance / 3)
             count = np.array([int((share or _MAX_SHARE) * len(values) + 1e-9)])
             wild[j, seen] = worst((distance * (beyond & ~smooth))[None], count, 0.0)[0]
+            wild[j] &= ~_caused_by_steps(wild[j] & ~suspects[j], data.inputs)
     return wild
+
+
+def _beyond_the_tail(deviations: Array) -> float:
+    """The least size of a wild reading. A heavy tail thins out with no gap, and is not wild."""
+    large = np.sort(deviations[deviations > _WILD / _GAP])
+    below, above = np.diff(np.searchsorted(large, _WILD * _GAP ** np.arange(-1, 2)))
+    if below < max(above, _TAIL):
+        return _WILD
+    ends = large[np.append(large[1:] > _GAP * large[:-1], True)]
+    return max(_GAP * ends[0], _WILD)
+
+
+def _caused_by_steps(wild: Array, inputs: Array) -> Array:
+    """Mask of the samples just after large steps, if more are `wild` there than by chance.
+
+    No model gets such a burst quite right, but it is the plant's.
+    """
+    changes = np.abs(np.diff(inputs, axis=0, prepend=inputs[:1]))
+    steps = (changes > changes.max(axis=0) / 10).any(axis=1)
+    after = ndimage.maximum_filter1d(steps, _WINDOW, origin=_WINDOW // 2, mode="constant")
+    chance = special.bdtrc(np.sum(wild & after) - 1, wild.sum(), after.mean())
+    return after & (chance < _BY_CHANCE)
 
 
 def _lone_spikes(values: Array, deviation: Array) -> Array:

@@ -17,6 +17,7 @@ from ..records import Records
 
 _FEWEST = 3  # readings at an end
 _PROMISING = 5.0  # nats that opening must gain on the same structure, to be searched anew
+_NEARER = 0.8  # of the plant's error between the ends
 _EVIDENCE, _EVIDENCE_EACH = 3.0, 0.01  # nats, and nats for each reading: plants are not linear
 
 Flags = Sequence[tuple[bool, bool]]
@@ -74,7 +75,13 @@ class Ends:
         gains = _nats_of_each(closed) - _nats_of_each(opened)
         common = inner & ~np.isnan(gains) & closed.source.seen & opened.source.seen
         simpler = (closed.cost - closed.nats) - (opened.cost - opened.nats)
-        return bool(gains[common].sum() + simpler >= _EVIDENCE + _EVIDENCE_EACH * common.sum())
+        evidence = gains[common].sum() + simpler
+        # A disturbance can make up for the missing peaks, at little cost to any one reading.
+        after, before = (
+            x.spread_out(x.data.residuals(x.fit.output))[common].std() for x in (opened, closed)
+        )
+        nearer = after < _NEARER * before and evidence > _EVIDENCE
+        return bool(nearer or evidence >= _EVIDENCE + _EVIDENCE_EACH * common.sum())
 
 
 def _exceeded(trial: Candidate, closed: Candidate, ends: Ends) -> Flags:

@@ -19,7 +19,8 @@ from .objective import Objective
 # a factor e in a time constant, and a fifth of the size with which the outputs see a state.
 _POLE_PRECISION, _MIXING_PRECISION, _NOISE_PRECISION = 4.0, 25.0, 1.0
 
-_WITH_DISTURBANCE = 1.25
+# A record holds few independent swings of a disturbance, so the likelihood is far from a parabola.
+_WITH_DISTURBANCE = 1.5
 
 
 @dataclass(frozen=True, eq=False)

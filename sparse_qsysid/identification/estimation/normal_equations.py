@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._utils.support import Array
+from ..._utils.threads import side_by_side
 from ..basis import identity
 from ..kernels import elimination, state_space
 from ..records import Records
@@ -15,6 +16,7 @@ from .dynamics import Dynamics
 from .fit import Fit, respond
 from .losses import FilterPass
 
+_WORTH_THREADS, _GROUPS = 10**6, 4  # entries of the regressors; parts that outputs are summed in
 _EMPTY, _NO_VALUES = np.zeros((0, 0)), np.zeros(0)
 NO_FILTER = FilterPass(_NO_VALUES, _EMPTY, _EMPTY, _EMPTY, _NO_VALUES)
 
@@ -103,30 +105,44 @@ def _products(
     shared = first + order * data.driving.shape[1]
     widths = static.shape[1], dynamics.n_stable * joint, columns.shape[1] - static.shape[1]
     size, places = _places(shared, *widths, n_noise)
-    gram, by_chunk = np.zeros((size, size)), np.zeros((data.n_chunks, order, size))
-    for j, (filtered, count) in enumerate(zip(passes, n_noise, strict=True)):
-        state_space.accumulate_products(
-            dynamics.matrix,
-            dynamics.rows[j],
-            probe,
-            data.driving,
-            columns,
-            data.starts,
-            filtered.autoregression,
-            filtered.moving_average,
-            filtered.mean_slopes if count else _EMPTY,
-            problem.output[j],
-            problem.shift[j],
-            problem.weights[j],
-            places[j],
-            gram,
-            by_chunk,
+    driving = data.driving
+
+    def accumulate(outputs: range) -> tuple[Array, Array]:
+        gram, by_chunk = np.zeros((size, size)), np.zeros((data.n_chunks, order, size))
+        for j in outputs:
+            filtered, count = passes[j], n_noise[j]
+            state_space.accumulate_products(
+                dynamics.matrix,
+                dynamics.rows[j],
+                probe,
+                driving,
+                columns,
+                data.starts,
+                filtered.autoregression,
+                filtered.moving_average,
+                filtered.mean_slopes if count else _EMPTY,
+                problem.output[j],
+                problem.shift[j],
+                problem.weights[j],
+                places[j],
+                gram,
+                by_chunk,
+            )
+            if count:
+                noise = slice(places[j][-1 - count], places[j][-2] + 1)
+                gram[noise, noise] += filtered.variance_hessian
+                gram[noise, -1] -= filtered.variance_gradient
+                gram[-1, noise] -= filtered.variance_gradient
+        return gram, by_chunk
+
+    if data.n_outputs > 1 and data.lower.size * shared > _WORTH_THREADS:
+        # The groups do not depend on the cores, so that the sums round alike on any machine.
+        groups = [range(n, data.n_outputs, _GROUPS) for n in range(min(_GROUPS, data.n_outputs))]
+        gram, by_chunk = (
+            reduce(np.add, x) for x in zip(*side_by_side(accumulate, groups), strict=True)
         )
-        if count:
-            noise = slice(places[j][-1 - count], places[j][-2] + 1)
-            gram[noise, noise] += filtered.variance_hessian
-            gram[noise, -1] -= filtered.variance_gradient
-            gram[-1, noise] -= filtered.variance_gradient
+    else:
+        gram, by_chunk = accumulate(range(data.n_outputs))
     if data.at_rest:
         held = data.driving[data.first_rows]
         held = np.c_[probe[0, data.first_rows], held] if joint else held

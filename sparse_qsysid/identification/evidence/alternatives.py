@@ -17,24 +17,35 @@ from .search import Search
 _CLEARLY, _DECISIVELY = 3.0, 10.0  # nats
 _LASTING = 0.3  # of the longest chunk; a quicker plant without a disturbance is seen to settle
 _DRIVEN = 4.0  # deviations of a slope from zero
-_SAMPLE = 40_000
+_DRIFT = 20.0  # time constants in the longest chunk, up to which a pole may hide an integrator
+_EFFORT, _LEAST_SAMPLE = 10**6, 2000
 
 
 def try_alternatives(search: Search) -> Alternatives:
     leader = search.best()
-    if leader.source.is_long:
-        leader = leader.moved_to(leader.source.sample(_SAMPLE, _SAMPLE)).improved()
+    at_limit = leader.order + 2 > highest_order(leader.data, search.settings.max_order)
+    delayed = any(timing.lag for timing in search.settings.timings or ())
+    drifting = leader.source.intercept and not leader.source.integrator and _drifts(leader)
+    size = max(_EFFORT * leader.data.n_samples // leader.effort, 8 * leader.lag, _LEAST_SAMPLE)
+    # A large model at the limit is there because `best_order` still gained by its last step.
+    more_poles = at_limit and (leader.is_large or _needs_more_poles(leader, search))
+    if (delayed or drifting) and leader.data.n_samples > 2 * size:
+        leader = leader.moved_to(leader.source.sample(size, size)).improved(max_steps=3)
     return Alternatives(
-        _shorter_delays(leader, search),
-        _integrates(leader, search),
-        _needs_more_poles(leader, search),
+        _shorter_delays(leader, search) if delayed else None,
+        drifting and _integrates(leader, search),
+        more_poles,
     )
+
+
+def _drifts(leader: Candidate) -> bool:
+    poles = np.concatenate([leader.fit.modes, *(noise.poles for noise in leader.noises)])
+    return bool((np.abs(1 - poles) * leader.source.longest < _DRIFT).any())
 
 
 def _shorter_delays(leader: Candidate, search: Search) -> tuple[int, ...] | None:
     settings, stated = replace(search.settings, timings=None), search.settings.timings
-    if stated is None or not any(timing.lag for timing in stated):
-        return None
+    assert stated is not None
     leader = replace(leader, heads=Heads.of(leader.source, leader.noises))
     free = Search(settings, search.neighbours.prompt)
     free.enter(leader, "stated delay")
@@ -51,8 +62,6 @@ def _shorter_delays(leader: Candidate, search: Search) -> tuple[int, ...] | None
 def _integrates(leader: Candidate, search: Search) -> bool:
     source, dynamics = leader.source, leader.fit.dynamics
     lasting = np.abs(dynamics.modes) > np.exp(-1 / (_LASTING * source.longest))
-    if source.integrator or not source.intercept or not (leader.disturbance_order or lasting.any()):
-        return False
     kept, level = dynamics.with_modes(dynamics.modes[~lasting]), leader.main_direction
     if lasting.any():
         level = np.linalg.svd(dynamics.rows @ dynamics.settling, full_matrices=False)[0][:, 0]
@@ -72,9 +81,9 @@ def _integrates(leader: Candidate, search: Search) -> bool:
 
 
 def _needs_more_poles(leader: Candidate, search: Search) -> bool:
-    if leader.order + 2 <= highest_order(leader.data, search.settings.max_order):
-        return False
     trial = Search(replace(search.settings, max_order=leader.order + 2), search.neighbours.prompt)
-    trial.enter(leader, "highest order")
-    trial.repeat(trial.neighbours.more_poles)
-    return trial.best().cost < leader.cost - _DECISIVELY
+    for start in trial.neighbours.more_poles(leader):
+        found = trial.add(start, "beyond max_order", leader)
+        if found is not None and found.cost < leader.cost - _DECISIVELY:
+            return True
+    return False

@@ -25,7 +25,7 @@ from .head import Heads
 from .laplace import Occam, occam_factor
 from .priors import coefficient_prior, structure_cost
 
-_EFFORT_OF_A_FIT = 1.5e8  # about two seconds
+_LARGE, _EFFORT_OF_A_FIT = 2e6, 3e7  # a step of a tenth of a second, and a fit of a second or two
 _VISIBLE = 0.005
 _TOLERANCE, _ROUGH = 0.02, 0.2  # about half a nat on a thousand readings, and five
 
@@ -87,11 +87,11 @@ class Candidate:
         assert isinstance(self.fit.loss, Likelihood)
         return self.fit.loss.noises
 
-    @property
+    @cached_property
     def disturbance_order(self) -> int:
         return max(noise.order for noise in self.noises)
 
-    @property
+    @cached_property
     def n_parameters(self) -> int:
         fit, source = self.fit, self.source
         count = fit.n_parameters - (fit.order - 1) * source.all_pole + bool(self.lag)
@@ -107,8 +107,12 @@ class Candidate:
         return self.data.lower.size * (self.n_parameters + 10)
 
     @property
+    def is_large(self) -> bool:
+        return self.effort > _LARGE
+
+    @property
     def affordable_steps(self) -> int:
-        return int(np.clip(_EFFORT_OF_A_FIT // self.effort, 4, 30))
+        return int(np.clip(_EFFORT_OF_A_FIT // self.effort, 2, 30))
 
     @cached_property
     def structure(self) -> Structure:
@@ -215,8 +219,8 @@ class Candidate:
         )
 
     def converged(self) -> Candidate:
-        if self.affordable_steps < 30:
-            return self.improved()
+        if self.is_large:
+            return self
         objective, fit = converge(self.objective, self.fit)
         return replace(self, objective=objective, fit=fit)
 

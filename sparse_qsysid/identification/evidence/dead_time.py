@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,19 +20,22 @@ _SCANNED_CHUNKS = 16
 _REACH = 0.6  # of the longest chunk: a later answer leaves too little of itself to be fitted
 _CHANCE = 25.0  # the fall of squared error, in variances, that the best of many lags gets by luck
 _AS_GOOD = 2.0  # nats; such a timing is fitted even if it loses, since the bands should count it
-_STRIDES, _MOST = 8, 3
+_SLIGHT = 0.002  # of the innovations' variance
+_FLAT = 0.5  # nats; lags that differ by less need not be told apart
+_STRIDES, _MOST = 8, 3  # the first stride is this part of the lag; timings that are fitted
 
 
 def longest_lag(data: Records) -> int:
     return int(_REACH * (data.longest - 1))
 
 
-def scan_lags(candidate: Candidate) -> tuple[list[int], float]:
-    """For each input, the lag at which one real pole best explains what the other inputs leave.
+def scan_lags(candidate: Candidate, columns: Sequence[int]) -> tuple[list[int], float]:
+    """For each input in `columns`, the lag at which one real pole best explains what the other inputs leave.
 
     Also the best of those poles. The cost is that of a few Fourier transforms, whatever the lag.
     """
-    source, fit, lags, best = candidate.source, candidate.fit, [], (-1.0, 0.5)
+    source, fit, best = candidate.source, candidate.fit, (-1.0, 0.5)
+    lags = [timing.lag for timing in candidate.timings]
     chunks = np.argsort(-source.lengths, kind="stable")[:_SCANNED_CHUNKS]
     chunks = chunks[source.lengths[chunks] > source.longest / 4]
     data = source.windows(source.starts[chunks], source.lengths[chunks])
@@ -39,7 +43,7 @@ def scan_lags(candidate: Candidate) -> tuple[list[int], float]:
     poles = np.append(0, np.exp(-1 / 3.0 ** np.arange(np.log(data.longest) / np.log(3) + 0.5)))
     passes = candidate.objective.terms(candidate.fit).passes
     filters = [_whitening(x.autoregression, x.moving_average) for x in passes]
-    for column, timing in enumerate(candidate.timings):
+    for column in columns:
         gains, static = fit.gains.copy(), fit.static.copy()
         gains[column] = static[:, np.flatnonzero(held.direct == column)] = 0
         others = outputs(fit.dynamics, gains, static, np.zeros((data.n_chunks, fit.order)), held)
@@ -52,8 +56,7 @@ def scan_lags(candidate: Candidate) -> tuple[list[int], float]:
         )
         by_lag = falls.max(axis=1).sum(axis=0)[: longest_lag(source) + 1]
         lag = int(by_lag.argmax())
-        lag = lag if by_lag[lag] > _CHANCE else timing.lag
-        lags.append(lag)
+        lag = lags[column] = lag if by_lag[lag] > _CHANCE else lags[column]
         best = max(best, (by_lag[lag], poles[falls[..., lag].sum(axis=0).argmax()]))
     return lags, best[1]
 
@@ -95,15 +98,18 @@ def _falls(
     return -sum(map(len, inputs)) * np.log1p(-np.minimum(explained, 1 - 1e-12))
 
 
-def promising_timings(candidate: Candidate, prompt: bool) -> list[tuple[Timing, ...]]:
-    """Other timings that may be as good, best first. `prompt` allows a direct term at lag 0.
+def promising_timings(candidate: Candidate, scan: bool, prompt: bool) -> list[tuple[Timing, ...]]:
+    """Other timings that may be as good, best first, near the present lags or those of a `scan`.
 
-    With several inputs, the first moves all that gain by it at once.
+    With several inputs, the first moves all that gain by it at once. `prompt` allows a direct
+    term at lag 0.
     """
-    now, scanned = candidate.timings, scan_lags(candidate)[0]
+    now = candidate.timings
+    columns = _mistimed_inputs(candidate) if candidate.is_large else range(len(now))
+    hints = scan_lags(candidate, columns)[0] if scan and columns else [x.lag for x in now]
     singles, together = [], list(now)
-    for column, hint in enumerate(scanned):
-        changes = _cost_changes(candidate, column, hint, prompt)
+    for column in columns:
+        changes = _cost_changes(candidate, column, hints[column], prompt)
         for rank, timing in enumerate(sorted(changes, key=changes.__getitem__)[:2]):
             if changes[timing] < _AS_GOOD:
                 singles.append((changes[timing], (*now[:column], timing, *now[column + 1 :])))
@@ -111,6 +117,23 @@ def promising_timings(candidate: Candidate, prompt: bool) -> list[tuple[Timing, 
                 together[column] = timing
     ranked = [tuple(together), *(timings for _, timings in sorted(singles))]
     return [x for x in dict.fromkeys(ranked) if x != now][:_MOST]
+
+
+def _mistimed_inputs(candidate: Candidate) -> Sequence[int]:
+    """Those whose changes the innovations follow, at any lag, by more than a slight share."""
+    data, terms = candidate.source, candidate.objective.terms(candidate.fit)
+    innovations = np.nan_to_num(candidate.spread_out(terms.gradient * np.sqrt(terms.variance)))
+    changes = np.diff(data.inputs, axis=0, prepend=data.inputs[:1]).T * (data.times > 0)
+    size = fft.next_fast_len(data.n_samples + data.longest, real=True)
+    left, moves = (
+        fft.rfft(x / (np.linalg.norm(x, axis=1, keepdims=True) + 1e-300), size)
+        for x in (innovations, changes)
+    )
+    peaks = (
+        np.max(fft.irfft(left * x.conj(), size)[:, : longest_lag(data) + 1] ** 2) for x in moves
+    )
+    limit = max(2 * _CHANCE / data.n_samples, _SLIGHT)
+    return [column for column, peak in enumerate(peaks) if peak > limit]
 
 
 def _cost_changes(
@@ -152,12 +175,11 @@ def _cost_changes(
     present, stride = cost(now[column]), max(lag // _STRIDES, 1)
     best = min((lag, hint, 0), key=lambda x: cost(Timing(x, False)))
     while stride:  # a pattern search, whose stride doubles after a success and halves otherwise
-        moved = min((best, best - stride, best + stride), key=lambda x: cost(Timing(x, False)))
-        flat = (
-            max(cost(Timing(best + x, False)) for x in (-stride, stride))
-            < cost(Timing(best, False)) + 0.5
-        )
-        best, stride = moved, 2 * stride if moved != best else 0 if flat else stride // 2
+        costs_near = {x: cost(Timing(x, False)) for x in (best, best - stride, best + stride)}
+        moved = min(costs_near, key=costs_near.__getitem__)
+        if max(costs_near.values()) < costs_near[best] + _FLAT and moved == best:
+            break
+        best, stride = moved, 2 * stride if moved != best else stride // 2
     for x in {best, best + 1, lag - direct}:
         cost(Timing(x, True))
     return {timing: x - present for timing, x in costs.items() if timing != now[column]}

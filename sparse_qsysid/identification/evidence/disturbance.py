@@ -67,6 +67,7 @@ def _first_samples(data: Records, output: Array, j: int) -> tuple[Records, Array
     return single, output[j : j + 1, :_SAMPLE].copy()
 
 
+@np.errstate(over="ignore", invalid="ignore")  # `bounded_step` refuses what is not finite
 def fit_noise(
     noises: tuple[Noise, ...], output: Array, data: Records, steps: int = 20
 ) -> tuple[tuple[Noise, ...], float]:

@@ -27,10 +27,11 @@ class Heads:
         self._gains: dict[int, float] = {0: 0.0}
 
     @classmethod
-    def of(cls, data: Records, whites: tuple[Noise, ...]) -> Heads:
-        some, order = data.sample(_SAMPLE, _SAMPLE), min(2, highest_disturbance(data))
-        zero = np.zeros(some.lower.shape)
-        return cls(data, noises_of_orders(whites, [order] * data.n_outputs, zero, some, steps=10))
+    def of(cls, data: Records, noises: tuple[Noise, ...]) -> Heads:
+        """From `noises` of any model. Those without a disturbance get one."""
+        some, least = data.sample(_SAMPLE, _SAMPLE), min(1, highest_disturbance(data))
+        zero, orders = np.zeros(some.lower.shape), [max(x.order, least) for x in noises]
+        return cls(data, fit_noise(noises_of_orders(noises, orders, zero, some), zero, some)[0])
 
     def cost(self, skip: int) -> float:
         """In nats, for the first `skip` samples of every chunk."""

@@ -20,6 +20,7 @@ from .simulation import refitted_to_simulate
 
 _WILD_COST = 15.0  # nats; about what a reading costs at the limit of being wild
 _QUICK = 0.5  # the radius within which a pole's free response is little more than a spike
+_HARMLESS = 0.02  # of the squared innovations
 _CLEARER = 0.9  # of the noise: setting readings aside then changes what can be seen
 
 
@@ -28,7 +29,7 @@ def likeliest(data: Records, suspects: Array, ends: Ends, settings: Settings) ->
     search, feedback, saturated = search_with_sensor(data, suspects, ends, settings)
     run = search.challenge_by_admm()
     leader, *others = search.ranked()
-    best = leader if data.is_long else leader.converged()
+    best = leader.converged()
     plausible = [(1.0, best.gaussian), *by_evidence(leader, others)]
     # Under feedback, the best simulation of a single loop may be the controller's inverse.
     free = settings.disturbance is None and not (feedback and data.n_inputs == 1)
@@ -65,9 +66,9 @@ def _search_without_wild(data: Records, wild: Array, settings: Settings) -> tupl
     for _ in range(2):
         best = search.best()
         found = _wild_readings(best, data, wild, settings)
-        if best.occam.undriven and (np.abs(best.fit.modes) < _QUICK).any() and not data.is_long:
+        if best.occam.undriven and (np.abs(best.fit.modes) < _QUICK).any() and not best.is_large:
             found = _with_wild_heads(search, data, found)
-        if (found == wild).all():
+        if (found == wild).all() or (best.is_large and _harmless(found & ~wild, best)):
             break
         wild = found
         search = Search.near(search.ranked()[:3], data.without(wild), settings, not feedback)
@@ -103,6 +104,13 @@ def _with_wild_heads(search: Search, data: Records, wild: Array) -> Array:
         if trial.cost + _WILD_COST * count < best.cost:
             return found
     return wild
+
+
+def _harmless(wild: Array, best: Candidate) -> bool:
+    """Whether these readings are too small a part of the misfit to be worth another fit."""
+    terms = best.objective.terms(best.fit)
+    squares = np.nan_to_num(best.spread_out(terms.gradient**2 * terms.variance))
+    return bool(squares[wild].sum() < _HARMLESS * squares.sum())
 
 
 def _noise(candidate: Candidate) -> float:

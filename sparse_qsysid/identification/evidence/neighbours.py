@@ -22,7 +22,9 @@ from .subspace import Subspace
 _LASTING = 0.1  # of the longest chunk: the time constant from which a mode can pass for a drift
 _RINGING = 0.8  # the radius from which a disturbance's poles can stand in for a mode
 _MOST_IN_SERIES, _MANY = 2, 3
-_RUNG, _PATIENCE = 1.25, 3  # the ratio of the orders tried, and how many may bring nothing
+_WORTHWHILE = 0.004  # nats a reading, or about that share of the noise, that a pole must gain
+_REFINED = 12  # up to this order, a start is improved before it is judged
+_RUNG, _PATIENCE = 1.25, 2  # the ratio of the orders tried, and how many may bring nothing
 
 Starts = Iterator[Candidate]
 Move = Callable[[Candidate], Starts]
@@ -39,7 +41,6 @@ class Neighbours:
     def all(self) -> tuple[Move, ...]:
         """In the order in which they are made."""
         return (
-            self.many_poles,
             self.other_timings,
             self.more_poles,
             self.other_timings,
@@ -52,6 +53,11 @@ class Neighbours:
             self.mode_to_disturbance,
             self.disturbance_to_mode,
         )
+
+    @cached_property
+    def essential(self) -> tuple[Move, ...]:
+        """Those that are made however large the problem is."""
+        return self.many_poles, self.other_timings
 
     @cached_property
     def repeated(self) -> tuple[Move, ...]:
@@ -99,7 +105,9 @@ class Neighbours:
 
     def other_timings(self, candidate: Candidate) -> Starts:
         if self.settings.timings is None:
-            for timings in promising_timings(candidate, self.prompt):
+            # A scan knows one real pole, so it has most to tell where the plant is about that.
+            scan = candidate.fit.dynamics.n_stable <= 1 or candidate.data.n_inputs > 1
+            for timings in promising_timings(candidate, scan, self.prompt):
                 if candidate.source.aligned(timings).counts.all():
                     yield candidate.moved_to(candidate.source, timings)
 
@@ -123,7 +131,7 @@ class Neighbours:
         if source.n_outputs == 1 and (candidate.order < _MANY or source.all_pole):
             return
         guides = [candidate]
-        if self.settings.timings is None and candidate.lag:  # too few poles can favour a false lag
+        if self.settings.timings is None:  # too few poles can favour a false lag
             prompt = candidate.moved_to(source, (Timing(0, self.prompt),) * source.n_inputs)
             guides = [prompt, candidate] if candidate.lag > _MANY else [prompt]
         for guide in guides:
@@ -131,9 +139,15 @@ class Neighbours:
                 guide.data, guide.fit.output + guide.filled_residuals(), self.settings.region
             )
             for start in best_order(
-                guide, min(subspace.highest_order, self._highest_order(guide)), subspace.at
+                guide,
+                min(subspace.highest_order, self._highest_order(guide)),
+                subspace.at,
+                self.settings.disturbance is None,
             ):
-                yield start.with_noises_simplified() if self.settings.disturbance is None else start
+                if self.settings.timings is None and len(start.data.direct):
+                    later = tuple(timing._replace(direct=False) for timing in start.timings)
+                    start = min(start, start.moved_to(start.source, later), key=_schwarz)
+                yield start
 
     def fewer_poles(self, candidate: Candidate) -> Starts:
         guide = _with_zeros(candidate)
@@ -218,19 +232,27 @@ class Neighbours:
         )
 
 
-def best_order(guide: Candidate, top: int, at: Callable[[int], Dynamics]) -> Starts:
+def best_order(guide: Candidate, top: int, at: Callable[[int], Dynamics], simplify: bool) -> Starts:
     """The most promising of the starts `at` rising orders, by Schwarz's criterion."""
-    guide, each = _with_zeros(guide), np.log1p(guide.data.n_readings) / 2
+    guide = _with_zeros(guide)
     order, best, least, misses = guide.order, None, np.inf, 0
     while order < top and misses < _PATIENCE:
         order = min(max(round(_RUNG * order), order + 1), top)
         for fit in refitted(guide.objective, [at(order)], guide.fit):
-            start = guide.with_fit(fit).with_noises_near(guide.noises, steps=2)
-            criterion, misses = start.nats + each * start.n_parameters, misses + 1
+            start = guide.with_fit(fit).with_noises_near(guide.noises, steps=4)
+            start = start.with_noises_simplified() if simplify else start
+            if start.order <= _REFINED:
+                start = start.improved(max_steps=2)
+            criterion, misses = _schwarz(start), misses + 1
             if criterion < least:
                 guide, best, least, misses = start, start, criterion, 0
     if best is not None:
         yield best
+
+
+def _schwarz(start: Candidate) -> float:
+    count = start.data.n_readings
+    return start.nats + np.log1p(count) * start.n_parameters / 2 + _WORTHWHILE * count * start.order
 
 
 def _with_zeros(candidate: Candidate) -> Candidate:

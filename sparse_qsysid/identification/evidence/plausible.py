@@ -12,8 +12,9 @@ from ..estimation.proposals import additions, highest_order, refitted
 from .candidate import Candidate
 from .priors import POLE_COST
 
-_TEMPERATURE = 1.0
-_LEAST_WEIGHT, _MOST = 0.01, 8
+# No model is quite true, and so the evidence is surer of itself than it should be.
+_TEMPERATURE = 2.0
+_LEAST_WEIGHT, _MOST = 0.02, 8
 _SAMPLE = 40_000
 
 Plausible = list[tuple[float, Gaussian]]

@@ -29,6 +29,7 @@ _SMALL = 0.1  # of an output's deviation
 _STATE_WIDTH = 2.0  # a chunk may start further out than its own inputs go
 # In nats:
 POLE_COST, _DISTURBANCE, _UNDRIVEN = 2.0, 3.0, 3.0
+_EACH_LOG_LIFETIME = 2.0
 _EACH_LOG_LAG, _EACH_LOG_MOVE, _EACH_LOG_SIZE = 1.0, 0.7, 8.0
 
 
@@ -43,6 +44,8 @@ def structure_cost(data: Records, fit: Fit, errors: Array, disturbed: bool) -> f
     `errors` is what the plant leaves of each output, over the output's deviation.
     """
     cost = POLE_COST * fit.dynamics.n_stable + sum(map(dead_time_cost, data.timings))
+    lifetimes = (1 / (1 - abs(pole)) / data.n_samples for pole in fit.modes.tolist())
+    cost += _EACH_LOG_LIFETIME * sum(map(math.log1p, lifetimes))  # a test is made to outlast them
     if data.at_rest:  # a test with a step or two has very likely begun so, and a busy log has not
         cost += _EACH_LOG_MOVE * float(np.log1p(data.n_moves).sum())
     return cost + _DISTURBANCE * disturbed + sum(map(_size_cost, errors.tolist()))
@@ -57,7 +60,7 @@ def coefficient_prior(data: Records, fit: Fit) -> tuple[Array, float]:
     """The precision of `Fit.coefficients`, and the nats that their scale costs.
 
     Each input's response is about as large as the outputs' movement, and every coefficient has an
-    equal share in it. A larger response costs one nat for each factor e.
+    equal share in it. A larger response costs two nats for each factor e.
     """
     dynamics, order = fit.dynamics, fit.order
     pinned = Ridges().diagonal(dynamics, data) == PINNED
@@ -74,7 +77,7 @@ def coefficient_prior(data: Records, fit: Fit) -> tuple[Array, float]:
         energy = gains @ energies @ gains + np.sum(fit.coefficients[terms] ** 2)
         each = max(energy, _LEAST_RESPONSE * usual) / max(count + len(terms), 1)
         precision[own, own], precision[terms, terms] = energies / each, 1 / each
-        cost += math.log(max(energy / usual, 1)) / 2
+        cost += math.log(max(energy / usual, 1))
     if data.integrator and not pinned[last := fit.gains.size - 1]:
         slopes = np.sum((fit.gains[:-1, -1] * data.input_spans) ** 2) + fit.gains[-1, -1] ** 2
         precision[last, last] = 1 / (slopes + (OUTPUT_RMS / INTEGRATOR_SCALE / data.longest) ** 2)
@@ -87,11 +90,13 @@ def _response_energies(dynamics: Dynamics, length: int) -> Array:
     Under such an input no time scale is favoured, whichever the experiment happened to excite.
     """
     size, energies = dynamics.n_stable, np.zeros(dynamics.matrix.shape)
-    memories = 1 - 0.25 ** np.arange(math.log(max(length, 2), 4))
+    memories = 1 - 0.25 ** np.arange(math.log(max(length, 2), 4) + 2)
     half = np.linalg.inv(identity(size) - memories[:, None, None] * dynamics.stable[0]).mean(axis=0)
     energies[:size, :size] = half + half.T - identity(size)
     if dynamics.level is not None:
-        energies[-1, -1] = INTEGRATOR_SCALE**2 * length * np.mean(1 / (1 - memories)) / 3
+        energies[-1, -1] = (
+            INTEGRATOR_SCALE**2 * length * np.mean(np.minimum(1 / (1 - memories), length)) / 3
+        )
     return energies
 
 

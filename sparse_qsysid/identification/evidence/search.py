@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +19,9 @@ from .neighbours import Move, Neighbours, Starts
 NUMERICAL_FAILURES = (np.linalg.LinAlgError, ArithmeticError)
 _CONTENDER = 10.0  # nats behind the leader, within which a candidate is worth more work
 # Large problems end once they have spent this effort, a few seconds, without a large gain.
-_PATIENCE, _LARGE_GAIN = 3e7, 0.05  # nats a reading
+_PATIENCE, _LARGE_GAIN = 1.2e7, 0.05  # nats a reading
+_RETIMED = 6.0  # the same, for a search of its dead times
+_FEW_MOVES = 5
 _AGAIN = 6.0  # nats that a model must have gained, for its poles to be changed once more
 _EACH_PARAMETER = 3.0  # nats; about what one costs, before the evidence is known
 _SIMULATES_BETTER = 0.9  # of the leader's error
@@ -45,7 +47,8 @@ class Search:
             search.enter(static, "no plant")
             first = None
             for start in sorted(starts.with_one_lag(static, settings), key=lambda x: x.nats):
-                first = search.add(start, "one lag", first) or first
+                rival = None if start.source.at_rest and _is_step_test(start) else first
+                first = search.add(start, "one lag", rival) or first
         search.run()
         return search
 
@@ -53,17 +56,19 @@ class Search:
     def near(
         cls, guides: list[Candidate], data: Records, settings: Settings, prompt: bool
     ) -> Search:
-        """From models of other data. Long data can afford no further moves."""
+        """From models of other data. Very large problems can afford no further moves."""
         search, heads = cls(settings, prompt), guides[0].heads
         heads = heads and Heads(data, heads.noises)
         for guide in guides:
+            if search.table and search.best().effort > _PATIENCE:
+                break
             at_rest = guide.source.at_rest if settings.at_rest is None else settings.at_rest
             source = replace(data, at_rest=at_rest, all_pole=guide.source.all_pole)
             start = replace(guide, heads=heads).moved_to(source)
             search.add(start, "carried over", search.best() if search.table else None)
         if not search.table:
             return cls.from_scratch(data, settings, prompt)
-        if not data.is_long:
+        if not data.is_long and search.best().effort < _PATIENCE:
             search.run()
         return search
 
@@ -77,10 +82,13 @@ class Search:
         return self.ranked()[0]
 
     def run(self) -> None:
-        near, made = self.neighbours, -1
+        near, made, self._effort = self.neighbours, -1, 0
         while made < self._n_moves:
             made = self._n_moves
-            self._follow_simulator()
+            self._once(near.many_poles, self.best())
+            self._follow_simulator(at_rest_only=False)
+            if not (leader := self.best()).source.at_rest and _is_step_test(leader):
+                self._follow_simulator(at_rest_only=True)
             for move in near.all:
                 if move in near.repeated:
                     self.repeat(move)
@@ -100,7 +108,7 @@ class Search:
         """Run the paper's method, and search on from its poles if they explain more."""
         leader = self.best()
         run, proposals = starts.from_admm(leader, self.settings)
-        if self._effort < _PATIENCE and self._try(proposals, "ADMM", leader, leader):
+        if self._affords(leader) and self._try(proposals, "ADMM", leader, leader):
             self.run()
         return run
 
@@ -115,6 +123,7 @@ class Search:
             goal = rival.nats + _EACH_PARAMETER * max(
                 rival.n_parameters - start.n_parameters + 1, 1
             )
+            goal += 2 * _CONTENDER * rival.occam.undriven  # about what that costs it
         try:
             self._effort += start.effort
             found = start.improved(goal)
@@ -142,24 +151,30 @@ class Search:
         self.table[candidate.structure] = candidate
         return candidate
 
-    def _follow_simulator(self) -> None:
-        """A disturbance can hide the very plant that is sought.
+    def _follow_simulator(self, at_rest_only: bool) -> None:
+        """A disturbance, or a free state after an early step, can hide the plant that is sought.
 
-        So the best plant without one is given the leader's, and grows while it simulates better.
+        So the best plant without one is given the leader's noise, and grows while it may win.
         """
         near = self.neighbours
-        while plain := [x for x in self.table.values() if not x.disturbance_order]:
+        while plain := [
+            x
+            for x in self.table.values()
+            if not x.disturbance_order and x.source.at_rest >= at_rest_only
+        ]:
             leader, simulator = self.best(), min(plain, key=lambda x: x.cost)
-            if not leader.disturbance_order or simulator.error > _SIMULATES_BETTER * leader.error:
+            hidden = leader.disturbance_order and simulator.error < _SIMULATES_BETTER * leader.error
+            if not (hidden or at_rest_only):
                 return
-            self._once(self._disturbed, simulator, rival=leader)
+            if leader.disturbance_order:
+                self._once(self._disturbed, simulator, rival=leader)
             if self.best() is not leader or simulator.order > leader.order + 1:
                 return
-            moves = near.lags_in_series, near.other_start, near.more_poles, near.other_timings
-            if not any(self._once(move, simulator) for move in moves):
+            moves = near.lags_in_series, near.other_timings, near.other_start, near.more_poles
+            if not any(self._once(move, simulator) for move in moves[: 2 if at_rest_only else 4]):
                 return
 
-    def _disturbed(self, simulator: Candidate) -> Iterator[Candidate]:
+    def _disturbed(self, simulator: Candidate) -> Starts:
         yield simulator.with_noises_near(self.best().noises)
 
     def _contenders(self) -> list[Candidate]:
@@ -171,14 +186,19 @@ class Search:
     def _once(self, move: Move, candidate: Candidate, rival: Candidate | None = None) -> bool:
         """Try the starts that a move gives, unless it was made before. True if one is better."""
         form = candidate.structure
-        if move == self.neighbours.many_poles:
+        if move == self._disturbed:
+            key, gain = (move, form), 1.0
+        elif move == self.neighbours.many_poles:
             key, gain = (move, form.all_pole, (form.order // 3).bit_length()), np.inf
         elif move in self.neighbours.of_poles:
-            key, gain = (move, form.order, form.all_pole, any(form.disturbances)), _AGAIN
+            key, gain = (
+                (move, form.order, form.all_pole, any(form.disturbances) or form.at_rest + 2),
+                _AGAIN,
+            )
         else:
             key, gain = (move, form._replace(timings=(), slowest=0)), 1.0
         known = key in self._made and candidate.cost > self._made[key] - gain
-        if known or self._effort > _PATIENCE:
+        if known or not (self._affords(candidate) or move in self.neighbours.essential):
             return False
         self._made[key], origin = candidate.cost, move.__name__.strip("_").replace("_", " ")
         self._n_moves, self._effort = self._n_moves + 1, self._effort + candidate.effort
@@ -186,6 +206,9 @@ class Search:
             f"order {candidate.order} on {candidate.data.n_readings} readings: trying {origin}"
         ) if not self.settings.progress.tracing else None
         return self._try(move(candidate), origin, candidate, rival or candidate)
+
+    def _affords(self, candidate: Candidate) -> bool:
+        return self._effort + 2 * candidate.effort < _PATIENCE
 
     def _try(self, starts: Starts, origin: str, parent: Candidate, rival: Candidate) -> bool:
         """True as soon as one of the `starts` leads to a better model than their `parent`."""
@@ -218,4 +241,5 @@ class Search:
             self.settings.progress.note(f"{candidate.structure}: {result} ({origin})")
 
 
-_RETIMED = 6.0
+def _is_step_test(candidate: Candidate) -> bool:
+    return bool(candidate.source.n_moves.max() <= _FEW_MOVES)

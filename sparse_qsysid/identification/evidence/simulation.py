@@ -15,7 +15,10 @@ from ..estimation.losses import Likelihood
 from .candidate import Candidate
 from .disturbance import is_white
 
-_BETTER = 0.8  # of the error; fitting a true disturbance by the plant seldom gains as much
+_BETTER, _PROMISING = (
+    0.8,
+    0.95,
+)  # of the error; fitting a true disturbance by the plant seldom gains as much
 # The share of the disturbance's variance that is taken for white noise at each step. Going there
 # at once can leave the valley of the likeliest model.
 _WHITE_SHARES = (0.1, 0.5, 0.97)
@@ -26,6 +29,11 @@ def refitted_to_simulate(best: Candidate) -> Candidate | None:
     if not best.order or not best.disturbance_order:
         return None
     if is_white(best.objective.terms(best.fit)).all():
+        return None
+    if (
+        best.is_large
+        and best.with_disturbances([0] * len(best.noises)).error > _PROMISING * best.error
+    ):
         return None
     trial = best
     for share in _WHITE_SHARES:

@@ -45,7 +45,7 @@ def without_poles(data: Records, settings: Settings, prompt: bool) -> list[Candi
         starts.append(starts[0].with_disturbances([order] * data.n_outputs).improved(rough=True))
         if settings.disturbance is None:
             starts[1] = starts[1].with_noises_simplified()
-    heads = Heads.of(data, loss.noises) if settings.timings is None else None
+    heads = Heads.of(data, starts[-1].noises) if settings.timings is None else None
     return [replace(start, heads=heads) for start in starts]
 
 
@@ -54,11 +54,15 @@ def with_one_lag(static: Candidate, settings: Settings) -> Iterator[Candidate]:
     source, fit = static.source, static.fit
     if highest_order(static.data, settings.max_order) <= static.order:
         return
-    lags, pole = scan_lags(static.with_fit(replace(fit, static=0 * fit.static)))
+    lags, pole = scan_lags(
+        static.with_fit(replace(fit, static=0 * fit.static)), range(source.n_inputs)
+    )
     options = [settings.timings or tuple(Timing(lag, False) for lag in lags)]
     if settings.timings is None and len(lags) > 1 and any(lags):  # each was scanned on its own
         options.append((Timing(0, False),) * len(lags))
-    starts = (False, True) if settings.at_rest is None else (settings.at_rest,)
+    starts = (
+        (False, True) if settings.at_rest is None and not static.is_large else (source.at_rest,)
+    )
     for timings, at_rest in product(options, starts):
         moved = replace(source, at_rest=at_rest)
         if source.n_outputs == 1:
@@ -89,4 +93,9 @@ def _cut_down(rich: Dynamics, leader: Candidate, settings: Settings) -> Starts:
             fit.order - leader.order
         ):
             top = min(fit.order, highest_order(objective.data, settings.max_order))
-            yield from best_order(leader, top, Truncations(objective.data, fit, settings.region).at)
+            yield from best_order(
+                leader,
+                top,
+                Truncations(objective.data, fit, settings.region).at,
+                settings.disturbance is None,
+            )
