@@ -5,22 +5,27 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .continuous import ContinuousModel
+    from .curve import Curve
     from .estimator import QuantizedSparseSysID
     from .exceptions import (
         IdentifiabilityWarning,
         InconsistentDataWarning,
+        NonlinearityWarning,
         OutlierWarning,
         RowOrderWarning,
     )
-    from .model import LinearModel, load_model
+    from .model import HammersteinWienerModel, LinearModel, load_model
     from .poles import PoleRegion
     from .quantizer import Quantizer
 
 __all__ = [
     "ContinuousModel",
+    "Curve",
+    "HammersteinWienerModel",
     "IdentifiabilityWarning",
     "InconsistentDataWarning",
     "LinearModel",
+    "NonlinearityWarning",
     "OutlierWarning",
     "PoleRegion",
     "QuantizedSparseSysID",
@@ -31,7 +36,7 @@ __all__ = [
 __version__ = "0.2.0"
 
 # Loaded on first use, so that the command's --help does not wait for scikit-learn and Numba.
-_MODULES = ("exceptions", "poles", "quantizer", "continuous", "model", "estimator")
+_MODULES = ("exceptions", "poles", "quantizer", "curve", "continuous", "model", "estimator")
 
 
 def __getattr__(name: str) -> Any:

@@ -19,9 +19,14 @@ from ._utils.support import Array
 from ._workflow import parameters, prediction
 from ._workflow.fitting import Outcome, fit_model
 from ._workflow.scoring import WARMUP, explained_share, forecast
-from .exceptions import IdentifiabilityWarning, InconsistentDataWarning, OutlierWarning
+from .exceptions import (
+    IdentifiabilityWarning,
+    InconsistentDataWarning,
+    NonlinearityWarning,
+    OutlierWarning,
+)
 from .identification.checks.diagnosis import Names
-from .model import LinearModel, parts_of
+from .model import AnyModel, LinearModel, linear_part, parts_of
 from .poles import PoleRegion
 from .quantizer import Quantizer
 
@@ -66,6 +71,9 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Whether each chunk begins with the plant at rest. True is at rest under the chunk's first
         input, and False a free state. A number, or one for each input, is the input that the
         plant rested under, and that changed as the chunk began.
+    curves : bool, "input" or "output", default=False
+        True also fits a static curve at each input and a monotone one at each output, where the
+        data call for one. "input" and "output" allow only those.
     integrator : bool, default=False
         Add a pole at exactly 1, and find the input at which the output holds still.
     fit_intercept : bool, default=True
@@ -84,7 +92,7 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Attributes
     ----------
-    model_ : LinearModel
+    model_ : LinearModel, or HammersteinWienerModel with `curves`
         The identified system.
     order_ : int
         The state dimension of the plant, not counting dead time or the disturbance.
@@ -141,6 +149,7 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         delay: int | Sequence[int] | str = "auto",
         disturbance: int | str = "auto",
         rest: bool | float | Sequence[float] | str = "auto",
+        curves: bool | str = False,
         integrator: bool = False,
         fit_intercept: bool = True,
         outlier_fraction: float | str = "auto",
@@ -161,6 +170,7 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.delay = delay
         self.disturbance = disturbance
         self.rest = rest
+        self.curves = curves
         self.integrator = integrator
         self.fit_intercept = fit_intercept
         self.outlier_fraction = outlier_fraction
@@ -170,16 +180,19 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.verbose = verbose
 
     @classmethod
-    def from_model(cls, model: LinearModel) -> Self:
+    def from_model(cls, model: AnyModel) -> Self:
         """An estimator that predicts and scores with `model`, such as one from `load_model`."""
-        if not isinstance(model, LinearModel):
-            raise ValueError(f"model must be a LinearModel, as load_model gives; got {model!r}.")
-        estimator = cls(integrator=model.input_offset is not None)
+        if not isinstance(model, AnyModel):
+            raise ValueError(
+                f"model must be a LinearModel or a HammersteinWienerModel, as load_model gives; got {model!r}."
+            )
+        curved = not isinstance(model, LinearModel)
+        estimator = cls(curves=curved, integrator=parts_of(model).system.has_integrator)
         estimator._adopt(model)
         share = parts_of(model).smoother.outlier_fractions[0]
         return estimator.set_params(
             quantizer=estimator.quantizer_,
-            epsilon="auto" if model.disturbance or share is None else estimator.epsilon_,
+            epsilon="auto" if curved or model.disturbance or share is None else estimator.epsilon_,
             delay=model.delay if len(set(model.delays)) == 1 else list(model.delays),
             outlier_fraction="auto" if share is None else share,
         )
@@ -299,12 +312,17 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from before these parameters existed had none of them.
-        super().__setstate__({"disturbance": "auto", "rest": "auto", "integrator": False} | state)
+        added = {"disturbance": "auto", "rest": "auto", "curves": False, "integrator": False}
+        super().__setstate__(added | state)
 
-    def _adopt(self, model: LinearModel) -> None:
+    def _adopt(self, model: AnyModel) -> None:
         parts, single = parts_of(model), model.n_outputs == 1
-        self.model_ = model
-        self.order_, self.poles_, self.intercept_ = model.order, model.poles, model.intercept
+        self.model_: Any = model
+        self.order_, self.poles_, self.intercept_ = (
+            model.order,
+            model.poles,
+            linear_part(model).intercept,
+        )
         self.quantizer_: Any = parts.quantizers[0] if single else list(parts.quantizers)
         self.epsilon_: Any = (
             parts.smoother.epsilons[0] if single else np.array(parts.smoother.epsilons)
@@ -329,6 +347,9 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _warn(self, outcome: Outcome, readings: Array, names: Names, found_outliers: bool) -> None:
         for message in outcome.doubts:
             warnings.warn(message, IdentifiabilityWarning, stacklevel=3)
+        for departure in outcome.departures:
+            message = prediction.describe_departure(departure, self.model_)
+            warnings.warn(message, NonlinearityWarning, stacklevel=3)
         bounds = parts_of(self.model_).smoother.epsilons
         for j, name in enumerate(names.outputs):
             of = f" of {name}" * (len(readings) > 1)

@@ -1,6 +1,12 @@
 """The warnings that a fit can give, beside scikit-learn's ConvergenceWarning."""
 
-__all__ = ["IdentifiabilityWarning", "InconsistentDataWarning", "OutlierWarning", "RowOrderWarning"]
+__all__ = [
+    "IdentifiabilityWarning",
+    "InconsistentDataWarning",
+    "NonlinearityWarning",
+    "OutlierWarning",
+    "RowOrderWarning",
+]
 
 
 class InconsistentDataWarning(UserWarning):
@@ -9,6 +15,10 @@ class InconsistentDataWarning(UserWarning):
 
 class IdentifiabilityWarning(UserWarning):
     """The data cannot determine some part of the model; the message says which and why."""
+
+
+class NonlinearityWarning(UserWarning):
+    """The plant departs from the model's form, or a curve is used far beyond its range."""
 
 
 class OutlierWarning(UserWarning):

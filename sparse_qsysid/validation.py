@@ -8,18 +8,33 @@ from typing import Any
 
 import numpy as np
 
-from ._workflow.prediction import Evidence, as_percent, evidence_for, model_readings, plant_fit
+from ._workflow.prediction import (
+    Evidence,
+    as_percent,
+    describe_departure,
+    evidence_for,
+    model_readings,
+    plant_fit,
+)
 from .estimator import final_step, list_values, read_inputs
 from .identification.bounded import order_proof
 from .identification.checks.diagnosis import Names
 from .identification.checks.feedback import find_feedback
+from .identification.checks.linearity import Departure
 from .identification.checks.residuals import CorrelationTest, correlation_test, innovations
 from .identification.records import Records
 from .identification.scaling import Scaling
 from .identification.settings import trimmed_counts
-from .model import LinearModel, parts_of, undetermined_gains
+from .model import AnyModel, LinearModel, parts_of, undetermined_gains
 
-__all__ = ["CorrelationTest", "OutputChecks", "ValidationReport", "order_lower_bound", "validate"]
+__all__ = [
+    "CorrelationTest",
+    "Departure",
+    "OutputChecks",
+    "ValidationReport",
+    "order_lower_bound",
+    "validate",
+]
 
 _LAGS, _MAX_LAGS = 25, 400
 
@@ -54,11 +69,14 @@ class ValidationReport:
         Whether a controller seems to have made an input from the readings.
     doubts : list of str
         Each thing that speaks against the model, with what to do about it.
+    departures : tuple of Departure
+        From linearity, at most one for each output. Each is among the `doubts` too.
     """
 
     outputs: list[OutputChecks]
     feedback: bool
     doubts: list[str]
+    departures: tuple[Departure, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -100,8 +118,14 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
     names = Names.of(model.input_names, model.output_names, model.n_inputs, model.n_outputs)
     labels = [name if model.input_names else f"input {name}" for name in names.inputs]
     # The first outputs of a chunk came from inputs that were not logged.
-    clean = data.without(wild | (data.times < smoother.system.lag))
-    feedback = clean.counts.all() and bool(find_feedback(_scaled(clean)))
+    ignored = wild | (data.times < smoother.system.lag)
+    feedback = (data.seen & ~ignored).any(axis=1).all() and bool(
+        find_feedback(_scaled(data.without(ignored)))
+    )
+    departures = smoother.departures(data, found._replace(wild=wild))
+    data, found = smoother.linear_view(data, found)
+    # The disturbance's level in each chunk is not part of its surprises.
+    clean, plant = data.without(ignored), smoother.with_levels(data, found)
     radii = np.abs(model.poles)
     memory = max(model.delays) - 2 / np.log(radii[radii < 1].max(initial=0.5))
     last = int(
@@ -109,13 +133,7 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
     )
     percents, checks = plant_fit(model, evidence, wild)[1], []
     for j, noise in enumerate(smoother.noises):
-        plant = found.plant[j : j + 1]
-        if noise.order:  # the disturbance's level in each chunk is not part of its surprises
-            levels = [
-                np.full(len(x), x.mean()) for x in data.split(found.output[j] - plant[0]) if len(x)
-            ]
-            plant = plant + np.concatenate(levels)
-        residuals = innovations(clean.one_output(j), plant, noise)
+        residuals = innovations(clean.one_output(j), plant[j : j + 1], noise)
         own = correlation_test(
             "their past", residuals, residuals, data, np.arange(1, min(last, _LAGS) + 1), white=True
         )
@@ -125,7 +143,8 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
             for label, column in zip(labels, centred.T, strict=True)
         ]
         checks.append(OutputChecks(names.outputs[j], percents[j], own, others))
-    doubts = [
+    doubts = [describe_departure(departure, model) for departure in departures]
+    doubts += [
         x for j, output in enumerate(checks) for x in _doubts(output, evidence.readings[j, wild[j]])
     ]
     if unknown := undetermined_gains(model):
@@ -133,7 +152,7 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
             f"Not determined: {'; '.join(unknown)}. Hold the inputs for longer, or move them "
             "further."
         )
-    return ValidationReport(checks, bool(feedback), doubts)
+    return ValidationReport(checks, bool(feedback), doubts, tuple(departures))
 
 
 def order_lower_bound(estimator: Any, X: Any, y: Any) -> int:
@@ -152,6 +171,8 @@ def order_lower_bound(estimator: Any, X: Any, y: Any) -> int:
         As for `fit`.
     """
     model, evidence = _evidence(estimator, X, y)
+    if not isinstance(model, LinearModel):
+        raise ValueError("order_lower_bound needs a linear model. Fit with curves=False.")
     if model.disturbance is not None:
         raise ValueError(
             "order_lower_bound needs a model without a disturbance, since epsilon_ does not bound "
@@ -183,7 +204,7 @@ def order_lower_bound(estimator: Any, X: Any, y: Any) -> int:
     return bound
 
 
-def _evidence(estimator: Any, X: Any, y: Any) -> tuple[LinearModel, Evidence]:
+def _evidence(estimator: Any, X: Any, y: Any) -> tuple[AnyModel, Evidence]:
     fitted, X = final_step(estimator, X)
     model, chunks = fitted.model_, read_inputs(fitted, X)
     readings = model_readings(model, chunks, "y", y)

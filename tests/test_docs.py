@@ -22,7 +22,7 @@ PUBLIC = {
     for name in module.__all__
 }
 LAYERS = [  # a module may import from its own layer and those before
-    "_utils exceptions quantizer poles",
+    "_utils exceptions curve quantizer poles",
     "identification",
     "continuous model logs datasets preprocessing",
     "_workflow estimator",

@@ -19,6 +19,8 @@ from ..identification.checks.diagnosis import (
     limited_order,
     worse_than_the_mean,
 )
+from ..identification.checks.linearity import Departure
+from ..identification.curves.smoother import CurvedSmoother, in_user_units
 from ..identification.estimation.losses import bound_met
 from ..identification.evidence.candidate import Candidate
 from ..identification.identify import identify
@@ -28,7 +30,7 @@ from ..identification.records import Records
 from ..identification.scaling import OUTPUT_RMS, Scaling
 from ..identification.settings import Settings, trimmed_counts
 from ..identification.solution import Solution
-from ..model import LinearModel, parts_of, undetermined_gains, with_parts
+from ..model import AnyModel, model_of, parts_of, undetermined_gains, with_parts
 from ..model._parts import Parts
 from ..quantizer import Quantizer, finest_spacing, may_saturate, with_saturation
 from .prediction import Evidence, gather, plant_fit, suspects_among
@@ -40,13 +42,14 @@ _ROUNDING = 1e-9  # of the output's size: what "within epsilon" forgives
 class Outcome:
     """A fitted model, with all else measured by running it as `predict` does."""
 
-    model: LinearModel
+    model: AnyModel
     states: Array
     outliers: Array  # (outputs, samples) over the runs
     bounds_met: Array
     consistent: Array
     run: GridRun
     doubts: list[str]
+    departures: list[Departure]
 
 
 def fit_model(
@@ -76,6 +79,7 @@ def fit_model(
             sensors[j] = with_saturation(sensors[j], *ends) if any(ends) else sensors[j]
         doubts = [*diagnose(solution, names)]
         model = _model(solution, scaling, sensors, settings, epsilon, doubts)
+        default = solution.alternatives is not None
         run, feedback, limits = solution.run, solution.feedback, [*limited_order(solution)]
         del solution
 
@@ -97,10 +101,13 @@ def fit_model(
             poor = [*worse_than_the_mean(plant_fit(model, evidence, outliers)[1], names)]
             # A controller that cancels a disturbance leaves this too, and the plant may be known.
             doubts += poor if poor and (not feedback or undetermined_gains(model)) else []
-        system = smoother.system
-        states = system.realization_states(system.deviations(evidence.records), *found[:2])
+        departures = smoother.departures(evidence.records, found) if default else []
+        system, (inner, found) = smoother.system, smoother.linear_view(evidence.records, found)
+        states = system.realization_states(system.deviations(inner), *found[:2])
     messages = [doubt.message for doubt in doubts + limits]
-    return Outcome(model, states, outliers, met[:, 0], (met <= limit)[:, 0], run, messages)
+    return Outcome(
+        model, states, outliers, met[:, 0], (met <= limit)[:, 0], run, messages, departures
+    )
 
 
 def _from_rest(evidence: Evidence, settings: Settings) -> Evidence:
@@ -165,7 +172,7 @@ def _model(
     settings: Settings,
     epsilon: Array | None,
     doubts: list[Doubt],
-) -> LinearModel:
+) -> AnyModel:
     best = solution.best
     if epsilon is None:
         scaling = replace(scaling, output_unit=scaling.output_unit * _shrinkage(best))
@@ -190,7 +197,11 @@ def _model(
         posterior = Posterior(
             components, weights, scaling, settings.region, state_size, undetermined
         )
-    return LinearModel(Parts(smoother, tuple(sensors), posterior))
+    if solution.curves is not None:
+        offsets = np.append(scaling.input_offset, scaling.output_offset)
+        shapes = in_user_units(solution.curves[0], offsets, np.append(scaling.input_unit, units))
+        smoother = CurvedSmoother.around(smoother, shapes, solution.curves[1])
+    return model_of(Parts(smoother, tuple(sensors), posterior))
 
 
 def _shrinkage(best: Candidate) -> Array:

@@ -51,8 +51,14 @@ def resolve(
         epsilon = _each("epsilon", epsilon, n_outputs, "output")
         for bound in epsilon:
             check_number("epsilon", bound, "[0, inf)")
+    curves = _curves(parameters["curves"])
     at_rest, rest_input = _rest(parameters["rest"], n_inputs)
     if epsilon is not None or not parameters["refine"]:  # the paper's problem: "auto" means none
+        if any(curves):
+            raise ValueError(
+                "curves must be False with a number for epsilon, or with refine=False: those pose "
+                "the linear problem of the paper, in which nothing else is inferred."
+            )
         if disturbance:
             raise ValueError(
                 'disturbance must be 0 or "auto" with a number for epsilon, or with refine=False: '
@@ -73,6 +79,7 @@ def resolve(
         timings=delay and tuple(Timing.of(int(samples)) for samples in delay),
         disturbance=None if disturbance is None else int(disturbance),
         outlier_fraction=None if share is None else float(share),
+        curves=curves,
         at_rest=at_rest,
         rest_input=rest_input,
         integrator=bool(parameters["integrator"]),
@@ -118,6 +125,14 @@ def _check_plain(parameters: dict[str, Any]) -> None:
             "paper's grid has no pole at 1, an integrator's level is an intercept, and it is a "
             "pole."
         )
+
+
+def _curves(value: Any) -> tuple[bool, bool]:
+    if isinstance(value, bool | np.bool_):
+        return bool(value), bool(value)
+    if not isinstance(value, str) or value not in ("input", "output"):
+        raise ValueError(f'curves must be False, True, "input" or "output"; got {value!r}.')
+    return value == "input", value == "output"
 
 
 def _rest(value: Any, n_inputs: int) -> tuple[bool | None, Array | None]:

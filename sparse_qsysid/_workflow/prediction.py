@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._utils.chunks import Chunks
-from .._utils.support import Array
+from .._utils.support import Array, printable
+from ..exceptions import NonlinearityWarning
+from ..identification.checks.linearity import Departure
 from ..identification.checks.outliers import screen
-from ..identification.reconstruction import from_start, stationary_variances
 from ..identification.records import Records
-from ..model import LinearModel, parts_of
+from ..model import AnyModel, LinearModel, labels_of, parts_of
 from ..quantizer import Quantizer, check_levels, rejects
 
 _DRAWS = 40  # of the model, for its part of a deviation; that part is then known to about 10%
@@ -51,7 +53,7 @@ def check_sensors(
                 check_levels(sensor, chunk[:, j], label)
 
 
-def model_readings(model: LinearModel, chunks: Chunks, name: str, values: Any) -> Array:
+def model_readings(model: AnyModel, chunks: Chunks, name: str, values: Any) -> Array:
     """`read_readings` for a fitted model, whose outputs may have names."""
     readings = read_readings(chunks, name, values, parts_of(model).quantizers)
     names = chunks.names_of(values)
@@ -84,14 +86,14 @@ def gather(
     return Evidence(Records.join(runs, lower, upper), readings, suspects)
 
 
-def evidence_for(model: LinearModel, chunks: Chunks, readings: Array) -> Evidence:
+def evidence_for(model: AnyModel, chunks: Chunks, readings: Array) -> Evidence:
     parts = parts_of(model)
     suspects = suspects_among(chunks, readings, parts.smoother.outlier_fractions)
     return gather(chunks, readings, parts.quantizers, suspects)
 
 
 def predict(
-    model: LinearModel, chunks: Chunks, readings: Array | None, steady: bool, with_std: bool
+    model: AnyModel, chunks: Chunks, readings: Array | None, steady: bool, with_std: bool
 ) -> tuple[Array, Array | None]:
     """The outputs (outputs, samples) over the runs, and perhaps their deviations."""
     draws = model.sample(_DRAWS, random_state=0) if with_std else []
@@ -102,9 +104,9 @@ def predict(
     if readings is None:
         cells = np.zeros((0, sum(map(len, chunks.runs))))
         data = Records.join(chunks.runs, cells, cells)
-        output = from_start(smoother.system, data, steady)
-        variance: Array | None = stationary_variances(smoother.noises) + np.zeros(output.shape)
-        alternatives = (from_start(other.system, data, steady) for other in others)
+        variance: Array | None
+        output, variance = smoother.from_start(data, steady)
+        alternatives = (other.from_start(data, steady)[0] for other in others)
     else:
         data, _, suspects = evidence_for(model, chunks, readings)
         found = smoother(data, suspects, agree=True, steady=steady, with_variance=with_std)
@@ -115,6 +117,15 @@ def predict(
             ).output
             for other in others
         )
+    labels = labels_of(model)
+    for channel in smoother.far_beyond(data.inputs, output):
+        name = printable([*labels.inputs, *labels.outputs][channel])
+        warnings.warn(
+            f"The values of {name} go far beyond the range that its curve was fitted on. There the "
+            "curve goes on straight, which is a guess. Fit on data that cover this range.",
+            NonlinearityWarning,
+            stacklevel=4,
+        )
     if variance is None or not with_std:
         return output, None
     for alternative in alternatives:
@@ -122,9 +133,7 @@ def predict(
     return output, np.sqrt(variance)
 
 
-def plant_fit(
-    model: LinearModel, evidence: Evidence, wild: Array
-) -> tuple[Array, list[float | None]]:
+def plant_fit(model: AnyModel, evidence: Evidence, wild: Array) -> tuple[Array, list[float | None]]:
     """The plant alone from its best initial states, and for each output its fit in percent.
 
     That is over the readings kept, with the output of a saturated one stopped at that reading.
@@ -149,3 +158,32 @@ def fit_percent(readings: Array, output: Array) -> float | None:
 
 def as_percent(fit: float | None) -> str:
     return "undefined for constant readings" if fit is None else f"{fit:.1f}%"
+
+
+def describe_departure(departure: Departure, model: AnyModel) -> str:
+    """Where it seems to be, how large it is, and the remedy."""
+    labels = labels_of(model)
+    output = (
+        printable(labels.outputs[departure.output])
+        if model.output_names or model.n_outputs > 1
+        else "the output"
+    )
+    source = "" if departure.input is None else printable(labels.inputs[departure.input])
+    symptom = {
+        "input curve": f"the effect of {source} is not in proportion to it, as with a dead band, a limit or a square law",
+        "output curve": "the gain changes with the output's level, as with a curved sensor or a soft limit",
+        "backlash": f"the effect of {source} depends on which way it last moved, as with backlash",
+        "varying speed": "its speed changes with the output's level, as that of a draining tank does",
+    }[departure.kind]
+    remedy = "No static curve describes that: keep the plant within a narrower range"
+    if departure.kind == "backlash":
+        remedy = "No static curve describes that: take up the slack, or fit a narrower range that is approached from one side"
+    elif departure.is_static and isinstance(model, LinearModel):
+        remedy = "Pass curves=True to fit that too, or keep the plant within a narrower range"
+    elif departure.is_static:
+        remedy = "Allow all curves with curves=True, if you did not; else keep to a narrower range"
+    return (
+        f"The plant is not linear{' even between its curves' * (not isinstance(model, LinearModel))}: {symptom}. That explains about "
+        f"{departure.size:.0%} of the movement of {output}, which the model and its bands leave "
+        f"out. {remedy}."
+    )

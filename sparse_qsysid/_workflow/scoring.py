@@ -9,7 +9,7 @@ import numpy as np
 from .._utils.arrays import as_numbers
 from .._utils.chunks import Chunks
 from .._utils.support import Array
-from ..model import LinearModel, parts_of
+from ..model import AnyModel, parts_of
 from ..quantizer import admitting, as_levels
 from .prediction import evidence_for, model_readings, suspects_among
 
@@ -25,7 +25,7 @@ class Forecast(NamedTuple):
 
 
 def forecast(
-    model: LinearModel, chunks: Chunks, y: Any, sample_weight: Any, warmup: float
+    model: AnyModel, chunks: Chunks, y: Any, sample_weight: Any, warmup: float
 ) -> list[Forecast]:
     """Estimate each run's state from its first `warmup` share, and predict the rest.
 

@@ -171,6 +171,13 @@ def _add_model_flags(group: Any) -> None:
         help="the plant was at rest as each log began: under its first inputs, or these (auto)",
     )
     group.add_argument(
+        "--curves",
+        nargs="?",
+        const=True,
+        choices=["input", "output"],
+        help="also fit static curves, such as a dead band, at the inputs and outputs",
+    )
+    group.add_argument(
         "--integrator", action="store_true", help="the plant is a level or a position"
     )
     group.add_argument(

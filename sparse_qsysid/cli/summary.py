@@ -10,9 +10,10 @@ import numpy as np
 
 from .._utils.support import Array, printable
 from .._workflow.prediction import as_percent
+from ..curve import Curve
 from ..estimator import QuantizedSparseSysID, list_values
 from ..logs import Log
-from ..model import parts_of
+from ..model import linear_part, parts_of
 from ..validation import ValidationReport
 
 _MAX_LISTED = 1000  # values of outliers
@@ -31,7 +32,8 @@ def summarise(
     messages: list[str],
 ) -> dict[str, Any]:
     """With several outputs, what each has for itself is a list; `fit_percent` is their mean."""
-    model, sensors = estimator.model_, parts_of(estimator.model_).quantizers
+    whole, sensors = estimator.model_, parts_of(estimator.model_).quantizers
+    model = linear_part(whole)
     percents = [output.fit_percent for output in checks.outputs]
     wild = as_table(estimator.outliers_)
 
@@ -64,7 +66,7 @@ def summarise(
         "delays": list(model.delays),
         "disturbance": each(disturbances),
         "feedback": checks.feedback,
-        "intervals": {name: row for name, *row in model.summary().itertuples()} if sure else None,
+        "intervals": {name: row for name, *row in whole.summary().itertuples()} if sure else None,
         "sample_time": log.sample_time,
         "step": each([sensor.step for sensor in sensors]),
         "offset": each([sensor.offset for sensor in sensors]),
@@ -76,6 +78,13 @@ def summarise(
             ]
         ),
         "validation": {"passed": checks.passed, "doubts": checks.doubts},
+        "nonlinearity": [
+            {"kind": x.kind, "output": x.output, "input": x.input, "size": x.size}
+            for x in checks.departures
+        ],
+        "curves": None
+        if whole is model
+        else {"inputs": _points(whole.input_curves), "outputs": _points(whole.output_curves)},
         "log": asdict(log.report),
         "warnings": messages,
     }
@@ -117,12 +126,24 @@ def describe(
             f"residuals{of}: "
             + (f"correlated with {', '.join(failed)}" if failed else "pass the tests")
         )
+        lines += [
+            f"not linear{of}: {x.kind}, about {x.size:.0%} of the output's movement"
+            for x in checks.departures
+            if x.output == j
+        ]
     return "\n".join(lines)
 
 
 def _mean(values: list[float | None]) -> float | None:
     known = [x for x in values if x is not None]
     return sum(known) / len(known) if known else None
+
+
+def _points(curves: tuple[Curve, ...]) -> list[dict[str, Any]]:
+    return [
+        {"knots": x.knots.tolist(), "values": x.values.tolist(), "straight": x.is_straight}
+        for x in curves
+    ]
 
 
 def _pairs(poles: Array) -> list[list[float]]:

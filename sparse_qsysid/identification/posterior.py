@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,12 @@ from .scaling import Scaling
 from .system import System
 
 
+class Draw(NamedTuple):
+    system: System
+    prior: StatePrior
+    normal: Array | None  # the numbers that made it, if it is of the first component
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
     components: tuple[Gaussian, ...]
@@ -24,12 +31,26 @@ class Posterior:
     state_size: float  # of a scaled state, for the prior of a model that is drawn
     undetermined: Array  # (outputs, inputs): gains that the data cannot fix, whatever the fit says
 
-    def draw(self, count: int, rng: np.random.RandomState) -> Iterator[tuple[System, StatePrior]]:
+    def draw(self, count: int, rng: np.random.RandomState) -> Iterator[Draw]:
         """Each structure gets its share of the draws, as nearly as whole numbers allow."""
         places = (rng.permutation(count) + rng.uniform()) / count
         shares = np.cumsum(self.weights)[:-1] / self.weights.sum()
         for number in np.searchsorted(shares, places):
             component = self.components[number]
-            dynamics, *linear = component.draw(rng.normal(size=len(component.root)), self.region)
+            normal = rng.normal(size=len(component.root))
+            dynamics, *linear = component.draw(normal, self.region)
             system = self.scaling.system(dynamics, linear[0], linear[1], component.timings)
-            yield system, self.scaling.broad_prior(dynamics, system, self.state_size)
+            prior = self.scaling.broad_prior(dynamics, system, self.state_size)
+            yield Draw(system, prior, None if number else normal)
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """A posterior that is known only by draws from it."""
+
+    members: tuple[tuple[System, StatePrior], ...]
+    undetermined: Array
+
+    def draw(self, count: int, rng: np.random.RandomState) -> Iterator[Draw]:
+        for number in np.resize(rng.permutation(len(self.members)), count):
+            yield Draw(*self.members[number], None)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from .._utils.support import Array
 from .basis import direct_sum
+from .checks.linearity import Departure, find_departures
 from .checks.outliers import detect
 from .estimation.losses import Likelihood
 from .estimation.noise import Noise
@@ -102,6 +102,53 @@ class Smoother:
         aligned = system.deviations(longer).aligned(system.timings)
         states = system.states_after(aligned, found.states, lead)
         return Reconstruction(states, *(x[:, own] for x in found[1:4]))
+
+    def from_start(self, data: Records, steady: bool) -> tuple[Array, Array]:
+        """The plant's outputs from zero state, or from the rest state of each chunk's first input.
+
+        Also the variances that the disturbances add.
+        """
+        system, data = self.system, self.system.deviations(data)
+        if steady:
+            states = system.rest_states(data.inputs[data.starts[:-1]])
+            output = system.respond(data.aligned(system.timings, skip=0), states)
+        else:
+            output = system.respond(system.from_zero(data), np.zeros((data.n_chunks, system.order)))
+        return output, np.array([[noise.variance] for noise in self.noises]) + np.zeros(
+            output.shape
+        )
+
+    # These four are what a smoother with curves does otherwise.
+
+    @property
+    def linear(self) -> Smoother:
+        return self
+
+    def linear_view(self, data: Records, found: Reconstruction) -> tuple[Records, Reconstruction]:
+        """The data and their reconstruction, at the ends of the linear system itself."""
+        return data, found
+
+    def drawn(self, linear: Smoother, shared: Array | None, rng: np.random.RandomState) -> Smoother:
+        """The plausible model whose linear part is `linear`, drawn with the `shared` numbers."""
+        return linear
+
+    def far_beyond(self, inputs: Array, outputs: Array) -> list[int]:
+        """The inputs, and then outputs, at which these values leave what the model describes."""
+        return []
+
+    def departures(self, data: Records, found: Reconstruction) -> list[Departure]:
+        """From linearity, in data that were reconstructed as `found`."""
+        data, found = self.linear_view(data, found)
+        data = self.system.deviations(data.without(found.wild))
+        return find_departures(self.system, self.noises, data, self.with_levels(data, found))
+
+    def with_levels(self, data: Records, found: Reconstruction) -> Array:
+        """The plant's outputs, with the mean that each disturbance has in each chunk."""
+        if not any(noise.order for noise in self.noises):
+            return found.plant
+        lengths = data.lengths[data.lengths > 0]
+        sums = np.add.reduceat(found.output - found.plant, np.cumsum(lengths) - lengths, axis=1)
+        return found.plant + np.repeat(sums / lengths, lengths, axis=1)
 
     @property
     def stated_fractions(self) -> tuple[float, ...]:
@@ -224,16 +271,3 @@ def level_deviation(noise: Noise, n_samples: int) -> float:
     """
     long_run = noise.drive**2 / math.prod(1 - k for k in noise.reflections) ** 2
     return math.sqrt(min(noise.variance, _OTHER_DAY**2 * long_run / n_samples))
-
-
-def from_start(system: System, data: Records, steady: bool) -> Array:
-    """The plant's outputs from zero state, or from the rest state of each chunk's first input."""
-    data = system.deviations(data)
-    if not steady:
-        return system.respond(system.from_zero(data), np.zeros((data.n_chunks, system.order)))
-    states = system.rest_states(data.inputs[data.starts[:-1]])
-    return system.respond(data.aligned(system.timings, skip=0), states)
-
-
-def stationary_variances(noises: Sequence[Noise]) -> Array:
-    return np.array([[noise.variance] for noise in noises])

@@ -23,6 +23,7 @@ class Settings:
     outlier_fraction: float | None
     at_rest: bool | None
     rest_input: Array | None  # in the user's units, if it is not each chunk's first
+    curves: tuple[bool, bool]  # at the inputs, and at the outputs
     integrator: bool
     intercept: bool
     p: float

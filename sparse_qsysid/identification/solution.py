@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .._utils.support import Array
 from .admm.iteration import GridRun
 from .checks.feedback import Feedback
+from .curves.shape import Shapes
 from .estimation.covariance import Gaussian
 from .evidence.candidate import Candidate
 
@@ -27,3 +29,4 @@ class Solution(NamedTuple):
     despite_feedback: bool = False  # refitted for its simulation, which feedback can bias
     saturated: Sequence[tuple[bool, bool]] = ()  # each output's inferred ends that are open
     alternatives: Alternatives | None = None  # tried by the default search alone
+    curves: tuple[Shapes, Array] | None = None  # and their rows of the first plausible model's root

@@ -1,13 +1,9 @@
 """Identified models, as values, with their text and their file."""
 
-from ._linear import (
-    Disturbance,  # noqa: F401
-    LinearModel,
-    _from_versioned,  # noqa: F401
-    load_model,
-    parts_of,  # noqa: F401
-    undetermined_gains,  # noqa: F401
-    with_parts,  # noqa: F401
-)
+# ruff: noqa: F401  (the other names are for the rest of the package, and for pickles)
+from ._base import Disturbance, labels_of, parts_of, undetermined_gains, with_parts
+from ._curved import HammersteinWienerModel, curve_draws
+from ._linear import LinearModel
+from ._loading import AnyModel, _from_versioned, linear_part, load_model, model_of
 
-__all__ = ["LinearModel", "load_model"]
+__all__ = ["HammersteinWienerModel", "LinearModel", "load_model"]

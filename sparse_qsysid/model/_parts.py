@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from .._utils.support import Array, check_number
+from ..curve import Curve
 from ..identification.basis import realize
+from ..identification.curves.shape import Shape, Shapes
+from ..identification.curves.smoother import CurvedSmoother
 from ..identification.estimation.covariance import Gaussian
 from ..identification.estimation.dynamics import Dynamics
 from ..identification.estimation.noise import Noise
 from ..identification.estimation.states import StatePrior
 from ..identification.kernels.state_space import MAX_LAGS
-from ..identification.posterior import Posterior
+from ..identification.posterior import Ensemble, Posterior
 from ..identification.reconstruction import Smoother
 from ..identification.records import Timing
 from ..identification.scaling import Scaling
@@ -29,7 +32,7 @@ _MAX_LAG = 10**8
 class Parts:
     smoother: Smoother
     quantizers: tuple[Quantizer, ...]
-    posterior: Posterior | None = None
+    posterior: Posterior | Ensemble | None = None
     n_outliers: tuple[int, ...] | None = None  # of each output, in the data that it was fitted to
     reading: dict[str, Any] | None = None  # how the command line read the log
 
@@ -47,9 +50,8 @@ def to_plain(parts: Parts) -> dict[str, Any]:
         smoother.outlier_fractions,
         strict=True,
     )
-    content = {field.name: getattr(system, field.name) for field in fields(system)} | {
-        "state_mean": smoother.prior.mean,
-        "state_spread": smoother.prior.spread,
+    content = _system_to_plain(system, smoother.prior) | {
+        "curves": _curves_to_plain(smoother) if isinstance(smoother, CurvedSmoother) else None,
         "level_stds": smoother.levels,
         "outputs": [
             {
@@ -70,11 +72,9 @@ def to_plain(parts: Parts) -> dict[str, Any]:
 
 
 def from_plain(content: dict[str, Any]) -> Parts:
-    linear = (content[name] for name in ("gains", "rows", "direct", "intercept"))
-    timings = _timings(content["timings"])
-    system = System(_modes(content["modes"]), *linear, timings, content["input_offset"])  # type: ignore[call-arg]
-    outputs, order = content["outputs"], system.order
-    if len(outputs) != len(system.rows) or not outputs or not timings:
+    system, prior = _system_from_plain(content)
+    outputs = content["outputs"]
+    if len(outputs) != len(system.rows) or not outputs or not system.timings:
         raise ValueError("there must be an input, and a sensor for each output.")
     for output in outputs:
         check_number("epsilon", output["epsilon"], "[0, inf)")
@@ -84,10 +84,6 @@ def from_plain(content: dict[str, Any]) -> Parts:
         check_number("the order of a disturbance", len(output["reflections"]), f"[0, {MAX_LAGS}]")
         for reflection in output["reflections"]:
             check_number("reflections", reflection, "(-1, 1)")
-    prior = StatePrior(
-        finite_array("state_mean", content["state_mean"], (order,)),
-        finite_array("state_spread", content["state_spread"], (order, order)),
-    )
     noises = (
         Noise(float(x["noise_std"]), float(x["drive_std"]), tuple(map(float, x["reflections"])))
         for x in outputs
@@ -97,10 +93,12 @@ def from_plain(content: dict[str, Any]) -> Parts:
         levels = tuple(finite_array("level_stds", levels, (len(outputs),)).tolist())
         for level, output in zip(levels, outputs, strict=True):
             check_number("level_stds", level, "(0, inf)" if output["reflections"] else "[0, inf)")
+    smoother = Smoother(system, prior, tuple(noises), epsilons, shares, levels)
+    posterior = content["posterior"] and _posterior_from_plain(content["posterior"], system)
     return Parts(
-        Smoother(system, prior, tuple(noises), epsilons, shares, levels),
+        _with_curves(smoother, content["curves"], posterior) if content["curves"] else smoother,
         tuple(sensor_from_dict(output["quantizer"]) for output in outputs),
-        content["posterior"] and _posterior_from_plain(content["posterior"], system),
+        posterior,
         content["n_outliers"] and tuple(map(int, content["n_outliers"])),
         content["reading"] and dict(content["reading"]),
     )
@@ -131,11 +129,60 @@ def migrate_format_1(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def migrate_format_2(old: dict[str, Any]) -> dict[str, Any]:
-    """Every disturbance could shift a run's level by its own size."""
-    return old | {"level_stds": None}
+    """It had no curves, and every disturbance could shift a run's level by its own size."""
+    return old | {"curves": None, "level_stds": None}
 
 
-def _posterior_to_plain(posterior: Posterior) -> dict[str, Any]:
+def _system_to_plain(system: System, prior: StatePrior) -> dict[str, Any]:
+    matrices = {field.name: getattr(system, field.name) for field in fields(system)}
+    return matrices | {"state_mean": prior.mean, "state_spread": prior.spread}
+
+
+def _system_from_plain(content: dict[str, Any]) -> tuple[System, StatePrior]:
+    linear = (content[name] for name in ("gains", "rows", "direct", "intercept"))
+    timings = _timings(content["timings"])
+    system = System(_modes(content["modes"]), *linear, timings, content["input_offset"])  # type: ignore[call-arg]
+    return system, StatePrior(
+        finite_array("state_mean", content["state_mean"], (system.order,)),
+        finite_array("state_spread", content["state_spread"], (system.order, system.order)),
+    )
+
+
+def _curves_to_plain(smoother: CurvedSmoother) -> dict[str, Any]:
+    return {"shapes": [*map(asdict, smoother.shapes.channels)], "root": smoother.root}
+
+
+def _with_curves(
+    linear: Smoother, content: dict[str, Any], posterior: Posterior | Ensemble | None
+) -> CurvedSmoother:
+    n_outputs, n_inputs = linear.system.direct.shape
+    if len(content["shapes"]) != n_inputs + n_outputs:
+        raise ValueError("there must be a curve for each input and each output.")
+    channels = []
+    for number, x in enumerate(content["shapes"]):
+        low, high, spread = finite_array(
+            "a curve's ends", [x["low"], x["high"], x["spread"]], (3,)
+        ).tolist()
+        places, bends = (
+            finite_array(name, x[name], (len(x["places"]),)) for name in ("places", "bends")
+        )
+        channels.append(
+            Shape(low, high, number >= n_inputs, places, bends, spread, bool(x["corners"]))
+        )
+        Curve(*channels[-1].points)  # checks the knots
+    shapes = Shapes(tuple(channels), n_inputs)
+    width = (
+        len(posterior.components[0].root) + shapes.size if isinstance(posterior, Posterior) else 0
+    )
+    return CurvedSmoother.around(
+        linear, shapes, finite_array("root", content["root"], (shapes.size, width))
+    )
+
+
+def _posterior_to_plain(posterior: Posterior | Ensemble) -> dict[str, Any]:
+    if isinstance(posterior, Ensemble):
+        members = [_system_to_plain(*member) for member in posterior.members]
+        return {"members": members, "undetermined": posterior.undetermined}
     components = [
         {
             "weight": weight,
@@ -154,8 +201,16 @@ def _posterior_to_plain(posterior: Posterior) -> dict[str, Any]:
     }
 
 
-def _posterior_from_plain(content: dict[str, Any], system: System) -> Posterior:
+def _posterior_from_plain(content: dict[str, Any], system: System) -> Posterior | Ensemble:
     n_outputs, n_inputs = system.direct.shape
+    undetermined = finite_array("undetermined", content["undetermined"], system.direct.shape) != 0
+    if not content.get("members") and not content["components"]:
+        raise ValueError("a posterior must have a component.")
+    if "members" in content:
+        members = tuple(map(_system_from_plain, content["members"]))
+        if any(member.direct.shape != system.direct.shape for member, _ in members):
+            raise ValueError("each member of a posterior must have the model's inputs and outputs.")
+        return Ensemble(members, undetermined)
     components = []
     for x in content["components"]:
         modes, mixing, level = _modes(x["modes"]), None, None
@@ -168,9 +223,10 @@ def _posterior_from_plain(content: dict[str, Any], system: System) -> Posterior:
             "gains", x["gains"], (n_inputs + system.has_integrator, dynamics.order)
         )
         static = finite_array("static", x["static"], (n_outputs, len(x["static"][0])))
-        root = np.zeros((gains.size + static.size + dynamics.n_coordinates,) * 2)
-        lower = np.tril_indices(len(root))
-        root[lower] = finite_array("root", x["root"], lower[0].shape)
+        size = gains.size + static.size + dynamics.n_coordinates
+        lower = finite_array("root", x["root"], (size * (size + 1) // 2,))  # before it takes memory
+        root = np.zeros((size, size))
+        root[np.tril_indices(size)] = lower
         check_number("weight", x["weight"], "(0, inf)")
         components.append(Gaussian(dynamics, gains, static, _timings(x["timings"]), root))
     shapes = (n_inputs,), (n_inputs,), (n_outputs, 1), (n_outputs, 1)
@@ -185,7 +241,7 @@ def _posterior_from_plain(content: dict[str, Any], system: System) -> Posterior:
         Scaling(*scaling),
         PoleRegion(**content["region"]),
         content["state_size"],
-        finite_array("undetermined", content["undetermined"], system.direct.shape) != 0,
+        undetermined,
     )
 
 

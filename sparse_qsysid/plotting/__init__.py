@@ -1,5 +1,6 @@
 """Plots in scikit-learn's Display style: ``from_estimator`` computes, and ``plot`` draws."""
 
+from ._curves import CurveDisplay
 from ._outputs import OutputDisplay
 from ._poles import PoleDisplay
 from ._residuals import ResidualDisplay
@@ -8,6 +9,7 @@ from ._tuning import ConvergenceDisplay, EpsilonDisplay
 
 __all__ = [
     "ConvergenceDisplay",
+    "CurveDisplay",
     "EpsilonDisplay",
     "OutputDisplay",
     "PoleDisplay",

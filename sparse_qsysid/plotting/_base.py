@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._utils.support import check_number, import_extra, printable
+from ..estimator import final_step
+from ..model import AnyModel
 
 
 class Display:
@@ -20,6 +22,11 @@ class Display:
             raise ValueError(f"ax must be {rows} axes for this plot, as from subplots({rows}).")
         self.ax_, self.figure_ = ax, (ax if rows == 1 else ax[0]).figure
         return ax
+
+
+def model_in(estimator: Any) -> AnyModel:
+    """A model itself, or that of a fitted estimator, Pipeline or search."""
+    return estimator if isinstance(estimator, AnyModel) else final_step(estimator)[0].model_
 
 
 def legend(ax: Any, *twins: Any) -> None:

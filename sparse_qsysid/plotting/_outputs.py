@@ -11,7 +11,7 @@ from .._utils.chunks import Chunks
 from .._utils.support import Array
 from .._workflow.prediction import evidence_for, model_readings, plant_fit
 from ..estimator import final_step, read_inputs
-from ..model import LinearModel, parts_of
+from ..model import AnyModel, parts_of
 from ._base import Display, legend, pick, plain
 
 _MAX_DRAWN = 20_000  # cells and marks; a page shows no more
@@ -137,7 +137,7 @@ class OutputDisplay(Display):
         return self
 
 
-def output_displays(kind: type[_Kind], model: LinearModel, chunks: Chunks, y: Any) -> list[_Kind]:
+def output_displays(kind: type[_Kind], model: AnyModel, chunks: Chunks, y: Any) -> list[_Kind]:
     """One for each output, not yet drawn."""
     evidence = evidence_for(model, chunks, model_readings(model, chunks, "y", y))
     smoother = parts_of(model).smoother

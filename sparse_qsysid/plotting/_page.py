@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..estimator import QuantizedSparseSysID, read_inputs
+from ..model import LinearModel
 from ..validation import ValidationReport
 from ._base import legend, plain
+from ._curves import CurveDisplay, curve_displays, draw_departure
 from ._outputs import OutputDisplay, output_displays
 from ._residuals import ResidualDisplay
 from ._response import ResponseDisplay
@@ -26,7 +28,10 @@ def draw_page(
     report: ValidationReport,
     text: str,
 ) -> None:
-    """The text, the inputs, and for each output its readings, its step response and its tests."""
+    """The text, the inputs, and for each output its readings, its step response and its tests.
+
+    Last come the curves, and any departure from linearity.
+    """
     model, chunks = estimator.model_, read_inputs(estimator, X)
     lines = [
         x
@@ -35,7 +40,13 @@ def draw_page(
     ]
     n_input_rows = model.n_inputs if model.n_inputs <= _MAX_INPUT_ROWS else 1
     heights = [_LINE * (len(lines) + 1), 0.9 * n_input_rows + _ROW * model.n_outputs + 0.4]
-    heights += [_ROW + 0.3] * model.n_outputs
+    curves = (
+        []
+        if isinstance(model, LinearModel)
+        else [x for x in curve_displays(CurveDisplay, model) if not x.curve.is_straight]
+    )
+    n_bends = len(curves) + len(report.departures)
+    heights += [_ROW + 0.3] * (model.n_outputs + -(-n_bends // 3))
     figure.set_size_inches(_WIDTH, sum(heights))
     head, signals, *rows = figure.subfigures(len(heights), height_ratios=heights)
     head.text(
@@ -60,13 +71,20 @@ def draw_page(
     if n_input_rows < model.n_inputs:
         legend(axes[0])
     displays = output_displays(OutputDisplay, model, chunks, y)
-    for j, (display, row, checks) in enumerate(zip(displays, rows, report.outputs, strict=True)):
+    for j, (display, row, checks) in enumerate(zip(displays, rows, report.outputs, strict=False)):
         display.plot(axes[n_input_rows + j])
         step, *tests = row.subplots(1, 3)
         ResponseDisplay.from_estimator(model, output=j, ax=step)
         ResidualDisplay(checks.autocorrelation, checks.input_correlations).plot(tests)
         for ax in step, *tests:
             ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=8)
+    panels = [ax for row in rows[model.n_outputs :] for ax in row.subplots(1, 3)]
+    for curve, ax in zip(curves, panels, strict=False):
+        curve.plot(ax)
+    for departure, ax in zip(report.departures, panels[len(curves) :], strict=False):
+        draw_departure(ax, departure, model)
+    for ax in panels[n_bends:]:
+        ax.set_axis_off()
     for ax in axes[:-1]:
         ax.set_xlabel("")
 

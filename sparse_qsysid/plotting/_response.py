@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._utils.support import Array
-from ..estimator import final_step
-from ..model import LinearModel, parts_of
-from ._base import Display, legend, pick, plain
+from ..model import LinearModel, linear_part, parts_of
+from ._base import Display, legend, model_in, pick, plain
 
 _MAX_SAMPLES = 20_000
 
@@ -60,14 +59,14 @@ class ResponseDisplay(Display):
         coverage: float = 0.95,
         ax: Any = None,
     ) -> Self:
-        """Plot the "step" or "bode" response of a fitted estimator, a Pipeline or a `LinearModel`.
+        """Plot the "step" or "bode" response of a fitted estimator, a Pipeline or a model.
 
         By default it shows all inputs, until the slowest mode has settled. A model that does not
-        know how sure it is gets no band.
+        know how sure it is gets no band, and one with curves shows its linear part.
         """
         if kind not in ("step", "bode"):
             raise ValueError(f'kind must be "step" or "bode"; got {kind!r}.')
-        model = estimator if isinstance(estimator, LinearModel) else final_step(estimator)[0].model_
+        model = linear_part(model_in(estimator))
         j = pick("output", output, model.output_names, model.n_outputs)
         columns = list(range(model.n_inputs))
         if input is not None:

@@ -9,9 +9,10 @@ import numpy as np
 from ..._utils.support import Array
 from ...poles import PoleRegion
 from ..basis import direct_sum
-from ..records import Timing
+from ..records import Records, Timing
 from .dynamics import Dynamics
 from .fit import Fit
+from .losses import Likelihood
 from .normal_equations import joint_equations
 from .objective import Objective
 
@@ -42,31 +43,10 @@ class Gaussian:
 
         `linear_prior` is the precision of `Fit.coefficients`.
         """
-        data, ridges, dynamics = objective.data, objective.ridges(fit), fit.dynamics
-        problem = objective.information(fit)
-        hessian = joint_equations(fit, data, problem).reduced(ridges.states)[:-1, :-1]
-        n_linear = fit.gains.size + fit.static.size
-        size = n_linear + dynamics.n_coordinates
-        prior = np.full(len(hessian), _NOISE_PRECISION)
-        prior[:n_linear] = linear_prior.diagonal()
-        prior[n_linear:size] = _MIXING_PRECISION * fit.order / max(np.sum(dynamics.rows**2), 1e-300)
-        prior[n_linear : n_linear + dynamics.n_stable] = _POLE_PRECISION
-        scale = 1 / np.sqrt(np.abs(hessian.diagonal()) + prior)
-        precision = direct_sum(linear_prior, np.diag(prior[n_linear:])) * scale * scale[:, None]
-        values, vectors = np.linalg.eigh(hessian * scale * scale[:, None] + precision)
-        least = (vectors * (precision @ vectors)).sum(axis=0)  # where rounding has swamped it
-        wide = (scale[:, None] * vectors / np.sqrt(np.maximum(values, least)))[:size]
-        if data.all_pole:  # the rest of the gains is not free, but follows the poles
-            following = (dynamics.tangents.in_span @ fit.gains[0]).T @ wide[n_linear:]
-            wide[: fit.order] = following + dynamics.without_zeros @ (wide[: fit.order] - following)
-        if dynamics.mixing is not None:  # harmless when small, but the data leave them large
-            by_rows, idle = wide[n_linear + dynamics.n_stable :], dynamics.rescalings
-            by_rows -= idle.T @ (idle @ by_rows)
-        if any(len(x.autoregression) for x in problem.passes):
-            wide *= _WITH_DISTURBANCE
-        root = np.transpose(np.linalg.qr(wide.T, mode="r")) if size else np.zeros((0, 0))
-        root *= np.copysign(1, root.diagonal())  # or rounding would pick what a seed draws
-        return cls(dynamics, fit.gains, fit.static, data.timings, root)
+        data, problem = objective.data, objective.information(fit)
+        hessian = joint_equations(fit, data, problem).reduced(objective.ridges(fit).states)
+        root = joint_root(fit, data, hessian[:-1, :-1], linear_prior, np.zeros(0))
+        return cls(fit.dynamics, fit.gains, fit.static, data.timings, root)
 
     def draw(self, normal: Array, region: PoleRegion) -> tuple[Dynamics, Array, Array]:
         """The dynamics, gains and static terms that standard normal numbers stand for.
@@ -88,3 +68,36 @@ class Gaussian:
         spread = parameters @ self.root[: len(coefficients)]
         whitened = np.linalg.lstsq(spread, parameters @ coefficients, rcond=None)[0]
         return float(whitened @ whitened)
+
+
+def joint_root(
+    fit: Fit, data: Records, hessian: Array, linear_prior: Array, further_prior: Array
+) -> Array:
+    """A lower triangular root of the covariance of all but the noise.
+
+    `hessian` is by the coefficients, the dynamics, the noise, and any further parameters, which
+    have the precisions `further_prior`.
+    """
+    dynamics, n_linear = fit.dynamics, len(linear_prior)
+    size, further = n_linear + dynamics.n_coordinates, len(hessian) - len(further_prior)
+    prior = np.append(np.full(further, _NOISE_PRECISION), further_prior)
+    prior[:n_linear] = linear_prior.diagonal()
+    prior[n_linear:size] = _MIXING_PRECISION * fit.order / max(np.sum(dynamics.rows**2), 1e-300)
+    prior[n_linear : n_linear + dynamics.n_stable] = _POLE_PRECISION
+    scale = 1 / np.sqrt(np.abs(hessian.diagonal()) + prior)
+    precision = direct_sum(linear_prior, np.diag(prior[n_linear:])) * scale * scale[:, None]
+    values, vectors = np.linalg.eigh(hessian * scale * scale[:, None] + precision)
+    least = (vectors * (precision @ vectors)).sum(axis=0)  # where rounding has swamped the prior
+    wide = np.delete(
+        scale[:, None] * vectors / np.sqrt(np.maximum(values, least)), np.s_[size:further], 0
+    )
+    if data.all_pole:  # the rest of the gains is not free, but follows the poles
+        following = (dynamics.tangents.in_span @ fit.gains[0]).T @ wide[n_linear:size]
+        wide[: fit.order] = following + dynamics.without_zeros @ (wide[: fit.order] - following)
+    if dynamics.mixing is not None:  # harmless when small, but the data leave them large
+        by_rows, idle = wide[n_linear + dynamics.n_stable : size], dynamics.rescalings
+        by_rows -= idle.T @ (idle @ by_rows)
+    if isinstance(fit.loss, Likelihood) and any(noise.order for noise in fit.loss.noises):
+        wide *= _WITH_DISTURBANCE
+    root = np.transpose(np.linalg.qr(wide.T, mode="r")) if len(wide) else np.zeros((0, 0))
+    return root * np.copysign(1, root.diagonal())  # or rounding would pick what a seed draws

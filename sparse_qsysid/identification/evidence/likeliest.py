@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._utils.support import Array
 from ..checks.feedback import Feedback, betrays_feedback, find_feedback
 from ..checks.outliers import detect
 from ..checks.saturation import Ends, Flags
+from ..curves.search import search_curves
 from ..records import Records
 from ..settings import Settings
 from ..solution import Solution
@@ -27,7 +30,9 @@ _CLEARER = 0.9  # of the noise: setting readings aside then changes what can be 
 def likeliest(data: Records, suspects: Array, ends: Ends, settings: Settings) -> Solution:
     """`suspects` are set aside at first; the model then judges every reading."""
     search, feedback, saturated = search_with_sensor(data, suspects, ends, settings)
-    run = search.challenge_by_admm()
+    run, curved = search.challenge_by_admm(), None
+    if any(settings.curves):
+        search, curved = search_curves(search)
     leader, *others = search.ranked()
     best = leader.converged()
     plausible = [(1.0, best.gaussian), *by_evidence(leader, others)]
@@ -36,6 +41,10 @@ def likeliest(data: Records, suspects: Array, ends: Ends, settings: Settings) ->
     refitted = refitted_to_simulate(best) if free else None
     if refitted is not None:  # no model is true, so evidence is no guide to the weights
         plausible = [(sum(weight for weight, _ in plausible), refitted.gaussian), *plausible]
+    curves = None
+    if curved is not None:
+        gaussian, root = replace(curved, linear=refitted or best).gaussian()
+        plausible[0], curves = (plausible[0][0], gaussian), (curved.shapes, root)
     return Solution(
         refitted or best,
         plausible,
@@ -44,6 +53,7 @@ def likeliest(data: Records, suspects: Array, ends: Ends, settings: Settings) ->
         despite_feedback=bool(feedback and refitted),
         saturated=saturated,
         alternatives=try_alternatives(search),
+        curves=curves,
     )
 
 

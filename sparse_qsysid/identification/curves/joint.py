@@ -1,0 +1,237 @@
+"""Fitting the curves together with the linear model, and the evidence for them.
+
+The coordinates of the curves join those of the noise in the linear model's own normal equations:
+like those, each shifts the predictions and changes the spread that a cell is judged by.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils.support import Array
+from ..basis import direct_sum, identity
+from ..estimation.covariance import Gaussian, joint_root
+from ..estimation.fit import outputs
+from ..estimation.levenberg_marquardt import bounded_step, reduced_problem
+from ..estimation.losses import FilterPass, Likelihood
+from ..estimation.normal_equations import Quadratic, joint_equations
+from ..evidence.candidate import Candidate
+from ..evidence.priors import coefficient_prior
+from ..kernels.whitening import whiten
+from ..records import Records
+from .shape import Shape, Shapes
+
+_NUDGE = 1e-4  # of a coordinate, for derivatives by differences
+_STEPS, _SETTLED = 25, 0.1  # and the nats that a step must gain
+_EACH_CURVE = 3.0  # nats: most channels are straight
+_SPREADS = 0.02, 30.0  # the least and the most that a smooth curve's bends may be expected to be
+
+
+class _Equations(NamedTuple):
+    """For the coordinates of the dynamics, then of the noises, then of the curves."""
+
+    hessian: Array
+    descent: Array
+    problem: Quadratic  # with a row of `mean_slopes` for each coordinate that an output depends on
+    gather: Array  # from these coordinates to those of the dynamics and of those rows
+
+
+@dataclass(frozen=True, eq=False)
+class CurvedFit:
+    """`linear` is fitted to `raw` as seen through the `shapes`."""
+
+    raw: Records
+    shapes: Shapes
+    linear: Candidate
+
+    @cached_property
+    def cost(self) -> float:
+        """Minus the log evidence: that of the linear model, and Laplace's factor for the curves."""
+        if not self.shapes.size:
+            return self.linear.cost
+        curved = [shape for shape in self.shapes.channels if shape.size]
+        narrowing = -np.linalg.slogdet(self._covariance * self.shapes.precisions)[1] / 2
+        sharpness = sum(np.log(max(shape.spread, 1)) for shape in curved)
+        return (
+            self.linear.cost
+            + _prior(self.shapes)
+            + narrowing
+            + sharpness
+            + _EACH_CURVE * len(curved)
+        )
+
+    def with_shape(self, channel: int, shape: Shape) -> CurvedFit:
+        """At the nearest minimum from there."""
+        return self._on(self.shapes.with_channel(channel, shape)).improved()
+
+    def improved(self) -> CurvedFit:
+        """Levenberg-Marquardt, with the smoothness of each curve learnt along the way."""
+        fit, damping = self, 1.0
+        for _ in range(min(_STEPS, 2 * self.linear.affordable_steps)):
+            trial = fit._stepped(damping)
+            gain = fit._penalised - trial._penalised
+            if gain > 0:
+                fit, damping = trial._with_spreads(fit), max(damping / 2, 1.0)
+            else:
+                damping *= 4
+            if abs(gain) < _SETTLED or damping > 1000:
+                break
+        return fit
+
+    def gaussian(self) -> tuple[Gaussian, Array]:
+        """Of the linear model with the curves left free, and the curves' rows of the joint root."""
+        fit, data, objective = self.linear.fit, self.linear.data, self.linear.objective
+        problem, gather = self._with_curves(objective.information(fit))
+        hessian = joint_equations(fit, data, problem).reduced(objective.ridges(fit).states)[
+            :-1, :-1
+        ]
+        gather = direct_sum(identity(len(fit.coefficients)), gather)
+        priors = coefficient_prior(data, fit)[0], self.shapes.precisions
+        root = joint_root(fit, data, gather.T @ hessian @ gather, *priors)
+        own = len(root) - self.shapes.size
+        return Gaussian(fit.dynamics, fit.gains, fit.static, data.timings, root[:own, :own]), root[
+            own:
+        ]
+
+    @property
+    def _penalised(self) -> float:
+        return self.linear.fit.cost + _prior(self.shapes)
+
+    def _source(self, shapes: Shapes) -> Records:
+        form = self.linear.source
+        return replace(shapes.apply(self.raw), at_rest=form.at_rest, all_pole=form.all_pole)
+
+    def _on(self, shapes: Shapes) -> CurvedFit:
+        return CurvedFit(self.raw, shapes, self.linear.moved_to(self._source(shapes)))
+
+    def _stepped(self, damping: float) -> CurvedFit:
+        (hessian, descent, problem, gather), fit = self._equations, self.linear.fit
+        step = bounded_step(hessian, descent, damping)
+        size, end = fit.dynamics.n_coordinates, len(step) - self.shapes.size
+        shapes, loss = self.shapes.moved(step[end:]), fit.loss.moved(step[size:end])
+        # The input curves act through the new inputs; the rest leaves the plant less to do.
+        step[end : end + sum(x.size for x in shapes.channels[: shapes.n_inputs])] = 0
+        counts = np.cumsum([len(x.mean_slopes) for x in problem.passes[:-1]], dtype=int)
+        pairs = zip(np.split(gather[size:] @ step, counts), problem.passes, strict=True)
+        problem = problem._replace(shift=problem.shift - [own @ x.mean_slopes for own, x in pairs])
+        source, objective = self._source(shapes), self.linear.objective
+        assert objective.region is not None
+        objective = replace(objective, data=source.aligned(self.linear.timings), loss=loss)
+        dynamics = fit.dynamics.moved(step[:size], objective.region)
+        moved = objective.regress(dynamics, problem, objective.ridges(fit))[0]
+        return CurvedFit(self.raw, shapes, Candidate(source, objective, moved, self.linear.heads))
+
+    @cached_property
+    def _equations(self) -> _Equations:
+        fit, objective = self.linear.fit, self.linear.objective
+        problem, gather = self._with_curves(objective.quadratic(fit, 0.01))
+        hessian, descent, _ = reduced_problem(objective, fit, problem, objective.ridges(fit))
+        hessian, descent = gather.T @ hessian @ gather, descent @ gather
+        own, precisions = (
+            np.arange(len(descent) - self.shapes.size, len(descent)),
+            self.shapes.precisions,
+        )
+        hessian[own, own] += precisions
+        descent[own] -= precisions * self.shapes.deviations
+        return _Equations(hessian, descent, problem, gather)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """Of the curves' coordinates."""
+        hessian = self._equations.hessian
+        first = len(hessian) - self.shapes.size
+        others = np.diag(0.25 * (np.arange(len(hessian)) < first))
+        return np.linalg.inv(hessian + others)[first:, first:]
+
+    def _with_spreads(self, before: CurvedFit) -> CurvedFit:
+        """MacKay's update: the bends' mean square, over those that the data fix."""
+        fixed = self.shapes.split(1 - before._covariance.diagonal() * before.shapes.precisions)
+        channels = [*self.shapes.channels]
+        for n, (shape, shares) in enumerate(zip(channels, fixed, strict=True)):
+            if shape.size:
+                spread = np.sqrt(
+                    shape.bends @ shape.bends / max(shares[: len(shape.bends)].sum(), 0.1)
+                )
+                least = 1.0 if shape.corners else _SPREADS[0]
+                channels[n] = replace(shape, spread=float(np.clip(spread, least, _SPREADS[1])))
+        return replace(self, shapes=replace(self.shapes, channels=tuple(channels)))
+
+    def _with_curves(self, problem: Quadratic) -> tuple[Quadratic, Array]:
+        """With the curves' rows after each output's noise's, and where all those rows belong."""
+        fit, data = self.linear.fit, self.linear.data
+        raw = self.raw.aligned(data.timings, self.linear.skip)
+        by_inputs = np.reshape([*self._input_slopes(raw)], (-1, *fit.output.shape))
+        first = fit.dynamics.n_coordinates
+        noises = first + np.cumsum([0, *(len(x.mean_slopes) for x in problem.passes)])
+        curves = self.shapes.split(noises[-1] + np.arange(self.shapes.size))
+        places, passes = [np.arange(first)], []
+        for j, filtered in enumerate(problem.passes):
+            by_output, scores = self._output_slopes(raw, j, filtered)
+            rows = np.vstack(
+                [filtered.mean_slopes, _whitened(by_inputs[:, j], filtered, data), by_output]
+            )
+            hessian = direct_sum(filtered.variance_hessian, np.zeros((len(by_inputs),) * 2))
+            gradient = np.concatenate(
+                [filtered.variance_gradient, np.zeros(len(by_inputs)), scores.sum(axis=1)]
+            )
+            passes.append(
+                FilterPass(*filtered[:2], rows, direct_sum(hessian, scores @ scores.T), gradient)
+            )
+            places += [
+                np.arange(*noises[j : j + 2]),
+                *curves[: data.n_inputs],
+                curves[data.n_inputs + j],
+            ]
+        gather = np.eye(noises[-1] + self.shapes.size)[np.concatenate(places)]
+        return problem._replace(passes=tuple(passes)), gather
+
+    def _input_slopes(self, raw: Records) -> Iterator[Array]:
+        """For each coordinate of the input curves, the derivative of the plant's outputs."""
+        fit, data = self.linear.fit, self.linear.data
+        gains, static = fit.gains[: data.n_inputs], fit.static[:, : len(data.direct)].copy()
+        for column, shape in enumerate(self.shapes.channels[: data.n_inputs]):
+            for nudge in _NUDGE * identity(shape.size):
+                change = np.zeros(data.inputs.shape)
+                change[:, column] = (
+                    shape.moved(nudge)(raw.inputs[:, column]) - data.inputs[:, column]
+                ) / _NUDGE
+                states = data.at_rest * change[data.first_rows] @ gains @ fit.dynamics.settling.T
+                changed = replace(data, inputs=change, intercept=False, integrator=False)
+                yield outputs(fit.dynamics, gains, static, states, changed)
+
+    def _output_slopes(self, raw: Records, j: int, filtered: FilterPass) -> tuple[Array, Array]:
+        """For each coordinate of one output's curve, two derivatives at each sample.
+
+        The first is that of the prediction, as seen from the cell. The second is the rest of that
+        of the loss, since the cell also changes its width.
+        """
+        shape, data = self.shapes.channels[raw.n_inputs + j], self.linear.data.one_output(j)
+        shifts, scores = np.zeros((2, shape.size, data.n_samples))
+        if not shape.size:
+            return shifts, scores
+        loss, output = Likelihood(self.linear.noises[j : j + 1]), self.linear.fit.output[j : j + 1]
+        terms, middles = loss(output, data), data.typical_outputs()
+        for n, nudge in enumerate(_NUDGE * identity(shape.size)):
+            moved = shape.moved(nudge)
+            cells = replace(
+                data, lower=moved(raw.lower[j : j + 1]), upper=moved(raw.upper[j : j + 1])
+            )
+            shifts[n] = (middles - cells.typical_outputs()) / _NUDGE
+            scores[n] = (loss(output, cells).value - terms.value) / _NUDGE
+        shifts = _whitened(shifts, filtered, data)
+        return shifts, scores - terms.gradient * shifts
+
+
+def _prior(shapes: Shapes) -> float:
+    return float(shapes.precisions @ shapes.deviations**2) / 2
+
+
+def _whitened(rows: Array, filtered: FilterPass, data: Records) -> Array:
+    white = np.empty(rows.shape)
+    whiten(filtered.autoregression, filtered.moving_average, data.starts, rows.copy(), white)
+    return white

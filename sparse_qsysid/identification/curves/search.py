@@ -1,0 +1,137 @@
+"""Which channels get a curve, and of which form: straight, smooth, or with a few corners."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..._utils.support import Array
+from ..evidence.candidate import Candidate
+from ..evidence.long_records import search_any_length
+from ..evidence.search import NUMERICAL_FAILURES, Search
+from ..records import Records
+from .joint import CurvedFit
+from .shape import Shape, Shapes
+
+_SEGMENTS, _MOST_CORNERS = 12, 3
+_FIRST_SPREAD = 0.3
+_ROUNDS, _GAIN = 4, 2.0  # and the nats that a round must gain for another to follow
+_VISIBLE = 0.01  # of the range, by which a curve must leave the straight line
+_POINT = 1e-5  # the width given to an exact reading, so that a curve's slope counts in its density
+_SAMPLE = 20_000
+
+
+def search_curves(linear: Search) -> tuple[Search, CurvedFit]:
+    """In turns: each channel's curve around the linear model, and that model within the curves."""
+    leader, settings, prompt = linear.best(), linear.settings, linear.neighbours.prompt
+    whole = replace(_with_widths(leader.source), all_pole=False)
+    smooth = _smooth_shapes(whole)
+    allowed = [
+        n for n, shape in enumerate(smooth) if shape.size and settings.curves[n >= whole.n_inputs]
+    ]
+    shapes = Shapes(tuple(shape.straight() for shape in smooth), whole.n_inputs)
+    raw = whole.sample(_SAMPLE, _SAMPLE, _SAMPLE // 8) if whole.n_samples > 3 * _SAMPLE else whole
+    on_raw = replace(settings, at_rest=settings.at_rest and raw.at_rest)
+    search = Search.near([leader], raw, on_raw, prompt)
+    fit = CurvedFit(raw, shapes, search.best())
+    if not leader.order and not len(leader.data.direct):
+        fit = min([fit, *_folded(fit, smooth, allowed, search)], key=_cost)
+    for _ in range(_ROUNDS):
+        settings.progress.note(f"fitting curves around order {fit.linear.order}")
+        before = fit.cost
+        # The channel that gains most goes first, or another's curve would imitate its own.
+        trials = {n: _trial(fit, n, smooth[n]) for n in allowed}
+        start = fit
+        for n in sorted(trials, key=lambda n: _cost(trials[n])):
+            smoothed = trials[n] if fit is start else _trial(fit, n, smooth[n])
+            fit = _best_form(fit, n, smoothed)
+        if fit.cost > before - _GAIN:
+            break
+        search = _search_within(fit, search)
+        fit = CurvedFit(raw, fit.shapes, search.best()).improved()
+    if not fit.shapes.size:
+        return linear, CurvedFit(whole, shapes, leader)
+    if raw is not whole:
+        found = Search.near([fit.linear], fit.shapes.apply(whole), settings, prompt).best()
+        fit = CurvedFit(whole, fit.shapes, found)
+        fit = fit if found.is_large else fit.improved()
+    search = Search.near([fit.linear], fit.shapes.apply(whole), settings, prompt)
+    return search, CurvedFit(whole, fit.shapes, search.best())
+
+
+def _search_within(fit: CurvedFit, search: Search) -> Search:
+    """From the present linear model and from scratch: that one had to make up for the curves."""
+    source, how = fit.shapes.apply(fit.raw), (search.settings, search.neighbours.prompt)
+    source = replace(source, at_rest=bool(search.settings.at_rest))
+    searches = Search.near([fit.linear], source, *how), search_any_length(source, *how)
+    return min(searches, key=lambda x: x.best().cost)
+
+
+def _best_form(fit: CurvedFit, channel: int, smoothed: CurvedFit | None) -> CurvedFit:
+    own, options = fit.shapes.channels[channel], [fit, smoothed]
+    if own.size:
+        options.append(_trial(fit, channel, own.straight()))
+    if smoothed is not None and (own.size or smoothed.cost < fit.cost + _GAIN):
+        shape = smoothed.shapes.channels[channel]
+        for count in range(1, min(_MOST_CORNERS, len(shape.places) - 1) + 1):
+            options.append(_trial(smoothed, channel, shape.with_corners(count)))
+    visible = (x for x in options if x is not None and _shows(x.shapes.channels[channel]))
+    return min(visible, key=_cost, default=fit)
+
+
+def _shows(shape: Shape) -> bool:
+    """Whether it is straight, or bends enough to matter; a long record proves any slight bend."""
+    knots, values = shape.points
+    return not shape.size or np.abs(values - knots).max() > _VISIBLE * (shape.high - shape.low)
+
+
+def _trial(fit: CurvedFit, channel: int, shape: Shape) -> CurvedFit | None:
+    with suppress(*NUMERICAL_FAILURES):
+        trial = fit.with_shape(channel, shape)
+        if np.isfinite(trial.cost):
+            return trial
+    return None
+
+
+def _cost(fit: CurvedFit | None) -> float:
+    return np.inf if fit is None else fit.cost
+
+
+def _folded(
+    fit: CurvedFit, smooth: list[Shape], allowed: list[int], search: Search
+) -> Iterator[CurvedFit]:
+    """An even curve, such as the square of a current, hides the plant from a linear search."""
+    for n in (n for n in allowed if n < fit.raw.n_inputs):
+        fold = replace(
+            smooth[n], places=np.full(1, 0.5), bends=np.full(1, 20.0), spread=20.0, corners=True
+        )
+        shapes = fit.shapes.with_channel(n, fold)
+        source = replace(shapes.apply(fit.raw), at_rest=bool(search.settings.at_rest))
+        found: Candidate = search_any_length(
+            source, search.settings, search.neighbours.prompt
+        ).best()
+        yield CurvedFit(fit.raw, shapes, found)
+
+
+def _with_widths(data: Records) -> Records:
+    half = _POINT / 2 * (data.lower == data.upper)
+    return replace(data, lower=data.lower - half, upper=data.upper + half)
+
+
+def _smooth_shapes(data: Records) -> list[Shape]:
+    """For each channel a straight line with knots to bend at; none if it shows two values only."""
+    edges = (np.append(low, high) for low, high in zip(data.lower, data.upper, strict=True))
+    inputs = [_with_knots(column, monotone=False) for column in data.inputs.T]
+    return inputs + [_with_knots(x[np.isfinite(x)], monotone=True) for x in edges]
+
+
+def _with_knots(values: Array, monotone: bool) -> Shape:
+    """At each of a few levels, such as a gauge's thresholds, and otherwise at even steps."""
+    low, high = float(values.min()), float(values.max())
+    high = high if high > low else low + 1
+    levels = np.unique(((values - low) / (high - low)).round(3))[1:-1]
+    places = levels if len(levels) < _SEGMENTS else np.arange(1, _SEGMENTS) / _SEGMENTS
+    return Shape(low, high, monotone, places, np.zeros(len(places)), _FIRST_SPREAD)

@@ -1,0 +1,52 @@
+"""Models from files and pickles, of this release or an earlier one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._utils.support import PathLike
+from ..identification.curves.smoother import CurvedSmoother
+from . import _model_file
+from ._curved import HammersteinWienerModel
+from ._linear import LinearModel
+from ._parts import Parts, from_plain, migrate_format_1, migrate_format_2
+
+AnyModel = LinearModel | HammersteinWienerModel
+
+
+def model_of(parts: Parts, *labels: Any) -> AnyModel:
+    curved = isinstance(parts.smoother, CurvedSmoother)
+    return (HammersteinWienerModel if curved else LinearModel)(parts, *labels)
+
+
+def linear_part(model: AnyModel) -> LinearModel:
+    return model if isinstance(model, LinearModel) else model.linear
+
+
+def _from_versioned(version: int, content: dict[str, Any]) -> AnyModel:
+    """Pickles name this function."""
+    _model_file.check_version(version, "This model")
+    if version == 1:
+        content = migrate_format_1(content)
+    if version <= 2:
+        content = migrate_format_2(content)
+    labels = (content[name] for name in ("sample_time", "input_names", "output_names"))
+    return model_of(from_plain(content), *labels)
+
+
+_from_versioned.__module__ = __package__  # so that pickles do not depend on this file's name
+
+
+def load_model(path: PathLike) -> AnyModel:
+    """Read a model that its `save` wrote, in this or any earlier release.
+
+    Parameters
+    ----------
+    path : str or path
+        The JSON file. A damaged one, or one from a newer release, raises ValueError.
+    """
+    version, content = _model_file.read(path)
+    try:
+        return _from_versioned(version, content)
+    except (LookupError, TypeError, ValueError, ArithmeticError, AttributeError) as error:
+        raise _model_file.damaged(path, f"{type(error).__name__}: {error}") from error
