@@ -219,7 +219,9 @@ class Smoother:
                 unit, output = noise.white, plant.copy() if output is plant else output
                 lower, upper = ((x[j] - plant[j]) / unit for x in (data.lower, data.upper))
                 zero = np.zeros(data.n_samples)
-                mean, spread = noise.scaled(1 / unit).smooth(zero, lower, upper, data.starts)
+                mean, spread = noise.scaled(1 / unit).smooth(
+                    zero, lower, upper, data.starts, data.blur_of(j)
+                )
                 output[j] += unit * mean
                 variance[j] = unit**2 * spread
         return output, variance

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._utils.support import Array
 
+_NO_BLUR = np.zeros(0)
 _LONG = 80_000  # samples, from which a pass over the data costs more than the rest of a step
 
 
@@ -35,7 +36,7 @@ class Timing(NamedTuple):
 class Records:
     """Chunks laid end to end. A missing reading's cell is the whole line.
 
-    The last five fields say which terms a model of these data has, beside its poles.
+    The five fields from `timings` on say which terms a model of these data has, beside its poles.
     """
 
     inputs: Array  # (samples, inputs)
@@ -47,6 +48,7 @@ class Records:
     integrator: bool = False
     at_rest: bool = False  # each chunk's first input had been held for long
     all_pole: bool = False  # no zeros, as for lags in series; for one input and one output
+    blur: Array | None = None  # (outputs, samples): each reading's white variance over the usual
 
     @classmethod
     def join(cls, inputs: Sequence[Array], lower: Array, upper: Array) -> Records:
@@ -201,7 +203,12 @@ class Records:
         if self.n_outputs == 1:  # and so keeps what it has cached
             return self
         rows = slice(output, output + 1)
-        return replace(self, lower=self.lower[rows], upper=self.upper[rows])
+        return replace(
+            self,
+            lower=self.lower[rows],
+            upper=self.upper[rows],
+            blur=None if self.blur is None else self.blur[rows],
+        )
 
     def blocks(self, length: int) -> Array:
         """Where the pieces begin when each chunk is cut every `length` samples."""
@@ -217,11 +224,22 @@ class Records:
         """Some stretches of the samples, each as a chunk. Only a chunk's own start is at rest."""
         starts = np.append(0, np.cumsum(lengths)).astype(np.int64)
         rows = self.rows(begins, lengths)
-        lower, upper = self.lower.take(rows, 1), self.upper.take(rows, 1)
         at_rest = self.at_rest and bool(np.isin(begins, self.starts).all())
-        return replace(
-            self, inputs=self.inputs[rows], lower=lower, upper=upper, starts=starts, at_rest=at_rest
-        )
+        readings = self._readings(lambda values, _: values.take(rows, 1))
+        return replace(self, inputs=self.inputs[rows], starts=starts, at_rest=at_rest, **readings)
+
+    def blur_of(self, output: int) -> Array:
+        """Empty if there is none, as the kernels take it."""
+        return _NO_BLUR if self.blur is None else self.blur[output]
+
+    def _readings(self, change: Callable[[Array, float], Array]) -> dict[str, Any]:
+        """The fields that have a value for each reading. `change` also gets that of a missing one."""
+        blur = None if self.blur is None else change(self.blur, 1.0)
+        return {
+            "lower": change(self.lower, -np.inf),
+            "upper": change(self.upper, np.inf),
+            "blur": blur,
+        }
 
     def after(self, inputs: Array, count: int = 1) -> Records:
         """With `count` unread samples before each chunk. `inputs` may have a row for each."""
@@ -230,9 +248,8 @@ class Records:
         return replace(
             self,
             inputs=np.insert(self.inputs, places, inputs, axis=0),
-            lower=np.insert(self.lower, places, -np.inf, axis=1),
-            upper=np.insert(self.upper, places, np.inf, axis=1),
             starts=self.starts + count * np.arange(len(self.starts)),
+            **self._readings(lambda values, missing: np.insert(values, places, missing, axis=1)),
         )
 
     def aligned(self, timings: Sequence[Timing], skip: int | None = None) -> Records:
@@ -289,7 +306,7 @@ class Records:
         numbers = np.where(self.seen, np.arange(self.n_samples), self.n_samples)
         first = np.minimum.reduceat(numbers, begins, axis=1)
         rows = np.where(first < self.n_samples, first, begins)
-        lower, upper = (np.take_along_axis(x, rows, 1) for x in (self.lower, self.upper))
+        readings = self._readings(lambda values, _: np.take_along_axis(values, rows, 1))
         starts = np.searchsorted(begins, self.starts).astype(np.int64)
         inputs[starts[:-1][self.lengths > 0]] = self.inputs[self.starts[:-1][self.lengths > 0]]
-        return replace(self, inputs=inputs, lower=lower, upper=upper, starts=starts)
+        return replace(self, inputs=inputs, starts=starts, **readings)

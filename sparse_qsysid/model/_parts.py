@@ -160,14 +160,13 @@ def _with_curves(
         raise ValueError("there must be a curve for each input and each output.")
     channels = []
     for number, x in enumerate(content["shapes"]):
-        low, high, spread = finite_array(
-            "a curve's ends", [x["low"], x["high"], x["spread"]], (3,)
-        ).tolist()
+        numbers = [x[name] for name in ("low", "high", "spread", "after")]
+        low, high, spread, after = finite_array("a curve's ends", numbers, (4,)).tolist()
         places, bends = (
             finite_array(name, x[name], (len(x["places"]),)) for name in ("places", "bends")
         )
         channels.append(
-            Shape(low, high, number >= n_inputs, places, bends, spread, bool(x["corners"]))
+            Shape(low, high, number >= n_inputs, places, bends, spread, bool(x["corners"]), after)
         )
         Curve(*channels[-1].points)  # checks the knots
     shapes = Shapes(tuple(channels), n_inputs)

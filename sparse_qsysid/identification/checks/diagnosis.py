@@ -64,10 +64,10 @@ def diagnose(solution: Solution, names: Names) -> Iterator[Doubt]:
             "point, or add a test signal to the input."
         )
         causes.append(Doubt(message, _ALL))
-    for column, name in enumerate(names.inputs if solution.feedback else ()):
-        if period := steady_cycle(best.source, column):
+    for column, name in enumerate(names.inputs):
+        if period := steady_cycle(best.source, column, bool(solution.feedback)):
             message = (
-                f"Input {name} is switched by a controller in steady cycles of about {period:.0f} "
+                f"Input {name} switches in steady cycles of about {period:.0f} "
                 "samples. They cannot show a slower mode, so the gain may be off by more than its "
                 "interval. Move the set point now and then, or hold the input for longer."
             )

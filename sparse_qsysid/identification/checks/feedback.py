@@ -65,19 +65,22 @@ def betrays_feedback(best: Candidate) -> bool:
     return bool((busy & prompt & best.wrong_way).any())
 
 
-def steady_cycle(data: Records, column: int) -> float | None:
+def steady_cycle(data: Records, column: int, feedback: bool) -> float | None:
     """The period of an on-off input, if its cycles show nothing slower than themselves.
 
-    They are then all alike, or so short that whole samples decide their lengths.
+    That is so if they are very short, or if a relay switches before the plant has settled.
     """
     inputs = data.sample(_SAMPLE, _SAMPLE).inputs[:, column]
     n_switches = np.count_nonzero(np.diff(inputs))
     if n_switches < 2 * _FEW_CYCLES or len(np.unique(inputs)) > 2:
         return None
     period = 2 * len(inputs) / n_switches
+    if not feedback and period > _SHORT_CYCLE:
+        return None
     window = np.hanning(min(int(6 * period), len(inputs) // 2))
     duty = np.convolve(inputs, window / window.sum(), "valid")
-    return period if period < _SHORT_CYCLE or duty.std() < _STEADY * inputs.std() else None
+    limit = _STEADY * (1 if period > _SHORT_CYCLE else 3)  # whole samples make short ones uneven
+    return period if duty.std() < limit * inputs.std() else None
 
 
 def _lagged(values: Array, data: Records, memory: int) -> Array:

@@ -24,7 +24,8 @@ from ..records import Records
 from ..system import System
 
 _KNOTS = np.array([0.2, 0.4, 0.6, 0.8])  # shares of a signal's range
-_SIGNIFICANT = 15.0  # nats, beyond two for each coefficient: innovations are seldom quite normal
+_SIGNIFICANT, _EACH_COEFFICIENT = 10.0, 2.0  # nats; innovations are seldom quite normal
+_NEAR = 0.2  # of the nats of the best explanation
 _MATTERS = 0.07  # of the output's deviation
 _SAMPLE, _DRAWN = 16_000, 500
 
@@ -63,6 +64,12 @@ class _Suspect(NamedTuple):
     kind: str
     input: int | None
     columns: Array  # (coefficients, outputs, samples): what each would add to the outputs
+
+
+class _Explanation(NamedTuple):
+    nats: float  # that it would gain
+    suspect: _Suspect
+    weights: Array
 
 
 def find_departures(
@@ -110,12 +117,9 @@ def _suspects(system: System, data: Records, plant: Array) -> Iterator[_Suspect]
             yield _Suspect("backlash", column, respond(column, np.sign(changes[last]))[None])
     yield _Suspect("output curve", None, np.stack([_hinges(y, y) for y in plant], axis=1))
     if len(system.modes):
-        rates = np.diff(plant, prepend=plant[:, :1]) * (data.times > 0)
-        pole = np.abs(system.modes).max()
-        lagged = signal.lfilter(
-            [1], [1, -pole], rates * (plant - plant.mean(axis=1, keepdims=True))
-        )
-        yield _Suspect("varying speed", None, lagged[None])
+        squares = (plant - plant.mean(axis=1, keepdims=True)) ** 2
+        lagged = signal.lfilter([0, 1], [1, -np.abs(system.modes).max()], squares)
+        yield _Suspect("varying speed", None, np.array([squares, lagged]))
 
 
 def _hinges(values: Array, at: Array) -> Array:
@@ -128,48 +132,53 @@ def _hinges(values: Array, at: Array) -> Array:
 def _test(
     system: System, noise: Noise, data: Records, plant: Array, suspects: list[_Suspect], j: int
 ) -> Departure | None:
-    columns = np.concatenate([x.columns[:, j] for x in suspects])
-    scales, spread = columns.std(axis=1) + 1e-300, np.sqrt(plant.var() + noise.white**2)
-    left = _products_left(system, noise, data.one_output(j), columns / scales[:, None])
-    # A weak prior: a column of the output's own size, in units of the noise.
-    hessian, pulls = (
-        left[:-1, :-1] + (noise.white / spread) ** 2 * identity(len(columns)),
-        left[:-1, -1],
+    best, *others = sorted(
+        _explanations(system, noise, data, plant, suspects, j), key=lambda x: -x.nats
     )
-    results = []
-    for suspect, own in zip(
-        suspects,
-        np.split(np.arange(len(columns)), np.cumsum([len(x.columns) for x in suspects[:-1]])),
-        strict=True,
-    ):
-        weights = np.linalg.solve(hessian[np.ix_(own, own)], pulls[own])
-        results.append(
-            (weights @ pulls[own] / 2 - 2 * len(own), suspect, weights * noise.white / scales[own])
-        )
-    nats, suspect, weights = max(results, key=lambda x: x[0])
-    # Fresh data may be noisier than the model says, which must not make chance look significant.
-    if not nats > _SIGNIFICANT * max(left[-1, -1] / max(data.counts[j], 1), 1):
+    if not best.nats > _SIGNIFICANT:
         return None
-    effect, basis = (
-        weights @ suspect.columns[:, j],
-        np.c_[plant - plant.mean(), np.ones(len(plant))],
-    )
+    effect = best.weights @ best.suspect.columns[:, j]
+    basis = np.c_[plant - plant.mean(), np.ones(len(plant))]
     effect -= basis @ np.linalg.lstsq(basis, effect, rcond=None)[0]
     outputs = plant + data.across_gaps(data.residuals(np.zeros(data.lower.shape)))[j]
-    size = float(effect.std() / max(outputs.std(), spread))
+    size = float(effect.std() / max(outputs.std(), plant.std(), noise.white))
     if size < _MATTERS:
         return None
+    # A disturbance can distort a curve's signs, so one that comes near is named as the cause.
+    for _, (kind, column, _), weights in (
+        x for x in (best, *others) if x.nats > max(_SIGNIFICANT, _NEAR * best.nats)
+    ):
+        if kind.endswith("curve"):
+            values = plant if column is None else data.inputs[:, column]
+            x = values.min() + np.ptp(values) * np.concatenate([[0], _KNOTS, [1]])
+            return Departure(kind, j, column, size, x, x + weights @ _hinges(values, x))
     x = np.arange(len(effect))[:: -(-len(effect) // _DRAWN)]
-    y = effect[x]
-    if suspect.kind.endswith("curve"):
-        values = plant if suspect.input is None else data.inputs[:, suspect.input]
-        x = values.min() + np.ptp(values) * np.concatenate([[0], _KNOTS, [1]])
-        y = x + weights @ _hinges(values, x)
-    return Departure(suspect.kind, j, suspect.input, size, x, y)
+    return Departure(best.suspect.kind, j, best.suspect.input, size, x, effect[x])
 
 
-def _products_left(system: System, noise: Noise, data: Records, columns: Array) -> Array:
-    """Of the whitened `columns` and the innovations, less all that linear parameters explain."""
+def _explanations(
+    system: System, noise: Noise, data: Records, plant: Array, suspects: list[_Suspect], j: int
+) -> Iterator[_Explanation]:
+    columns = np.concatenate([x.columns[:, j] for x in suspects])
+    scales = columns.std(axis=1) + 1e-300
+    left, excess = _products_left(system, noise, data.one_output(j), columns / scales[:, None])
+    # A weak prior: a column of the output's own size, in units of the noise.
+    hessian = left[:-1, :-1] + identity(len(columns)) / (1 + plant.var() / noise.white**2)
+    end = 0
+    for suspect in suspects:
+        own = slice(end, end := end + len(suspect.columns))
+        weights = np.linalg.solve(hessian[own, own], left[own, -1])
+        nats = weights @ left[own, -1] / (2 * excess) - _EACH_COEFFICIENT * len(weights)
+        yield _Explanation(nats, suspect, weights * noise.white / scales[own])
+
+
+def _products_left(
+    system: System, noise: Noise, data: Records, columns: Array
+) -> tuple[Array, float]:
+    """Of the whitened `columns` and the innovations, less all that linear parameters explain.
+
+    Also how many times the innovations' variance exceeds the model's, as on fresh data it may.
+    """
     inputs = data.inputs - data.inputs.mean(axis=0)
     data = replace(
         data,
@@ -187,7 +196,4 @@ def _products_left(system: System, noise: Noise, data: Records, columns: Array) 
     dynamics = Dynamics(system.modes, None, np.ones(1) if system.has_integrator else None)
     equations = linear_equations(dynamics, data, problem, columns.T)
     left = equations.reduced(1e-12, Ridges(1e-12).diagonal(dynamics, data))
-    left[-1, -1] = (
-        np.sum(terms.gradient**2) / max(terms.curvature.mean(), 1e-300) * data.seen.mean()
-    )
-    return left
+    return left, max(float(np.sum(terms.gradient**2) / (terms.curvature.sum() + 1e-300)), 1.0)

@@ -77,6 +77,8 @@ def detect(
         )
         # An open cell shows too little of the disturbance for its neighbours to be judged by.
         usual = np.where(closed, usual, max(usual, np.sqrt(noise.variance)))
+        if data.blur is not None:
+            usual *= np.sqrt(np.maximum(data.blur[j, seen], 1))
         limit = _beyond_the_tail(distance / usual) if share is None else _STATED_WILD
         if (beyond := distance > limit * usual).any():
             # Where the readings themselves run smoothly, the fault is the model's.

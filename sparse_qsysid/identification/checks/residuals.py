@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, stats
@@ -54,9 +54,7 @@ def innovations(data: Records, output: Array, noise: Noise) -> Array:
     The middle of a cell would not do, since its error depends on the output.
     """
     unit = noise.white
-    cells = Records(
-        data.inputs, (data.lower - output) / unit, (data.upper - output) / unit, data.starts
-    )
+    cells = replace(data, lower=(data.lower - output) / unit, upper=(data.upper - output) / unit)
     terms = Likelihood((noise.scaled(1 / unit),))(np.zeros(output.shape), cells)
     return -(terms.gradient * np.sqrt(terms.variance))[0]
 

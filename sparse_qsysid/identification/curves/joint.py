@@ -215,12 +215,10 @@ class CurvedFit:
         if not shape.size:
             return shifts, scores
         loss, output = Likelihood(self.linear.noises[j : j + 1]), self.linear.fit.output[j : j + 1]
-        terms, middles = loss(output, data), data.typical_outputs()
+        terms, middles, own = loss(output, data), data.typical_outputs(), raw.one_output(j)
         for n, nudge in enumerate(_NUDGE * identity(shape.size)):
-            moved = shape.moved(nudge)
-            cells = replace(
-                data, lower=moved(raw.lower[j : j + 1]), upper=moved(raw.upper[j : j + 1])
-            )
+            lower, upper, blur = (x[None] for x in shape.moved(nudge).cells(own))
+            cells = replace(data, lower=lower, upper=upper, blur=blur)
             shifts[n] = (middles - cells.typical_outputs()) / _NUDGE
             scores[n] = (loss(output, cells).value - terms.value) / _NUDGE
         shifts = _whitened(shifts, filtered, data)

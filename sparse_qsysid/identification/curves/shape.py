@@ -15,6 +15,8 @@ from ..records import Records
 _STRIDE = 0.1  # of the range, that a corner moves for a unit of its coordinate
 _MARGIN = 0.01  # of the range, that knots keep from each other
 _PLACE_PRECISION = (_STRIDE * 2.5) ** 2  # stands for a prior that is even over the range
+_AFTER_PRECISION = 4.0
+_SLOPE_PARTS = 50  # of the range, over which a slope is averaged to either side
 _STEEPEST = 8.0  # the log of the greatest ratio of two slopes
 
 
@@ -24,6 +26,9 @@ class Shape:
 
     A bend is a change of slope, or of its logarithm if `monotone`. Each is expected to be about
     `spread`, so zero coordinates, a straight line, are likeliest. With `corners` the places move.
+
+    An output's curve also tells where the white noise lies: `after` is 0 if before the curve, and
+    1 if after it, in the sensor. Such noise hides more of the plant where the curve is flat.
     """
 
     low: float
@@ -33,6 +38,7 @@ class Shape:
     bends: Array
     spread: float = 1.0
     corners: bool = False
+    after: float = 0.5
 
     @cached_property
     def points(self) -> tuple[Array, Array]:
@@ -58,27 +64,43 @@ class Shape:
 
     @property
     def size(self) -> int:
-        """The number of coordinates: the bends, and then the places of corners."""
-        return len(self.bends) * (1 + self.corners)
+        """The number of coordinates: the bends, the places of any corners, and perhaps `after`."""
+        return len(self.bends) * (1 + self.corners) + self._places_noise
 
     @property
     def deviations(self) -> Array:
         """The coordinates less their prior means. Any place is as likely as the present one."""
-        return np.append(self.bends, np.zeros(self.size - len(self.bends)))
+        places = np.zeros(len(self.bends) * self.corners)
+        return np.concatenate([self.bends, places, [self.after - 0.5] * self._places_noise])
 
     @property
     def precisions(self) -> Array:
-        return np.repeat([self.spread**-2, _PLACE_PRECISION], len(self.bends))[: self.size]
+        counts = len(self.bends), len(self.bends) * self.corners, self._places_noise
+        return np.repeat([self.spread**-2, _PLACE_PRECISION, _AFTER_PRECISION], counts)
+
+    @property
+    def _places_noise(self) -> int:
+        return int(self.monotone and len(self.bends) > 0)
+
+    def cells(self, data: Records) -> tuple[Array, Array, Array]:
+        """For one output's readings, their edges before the curve and their `Records.blur`."""
+        middles, reach = data.typical_outputs()[0], (self.high - self.low) / _SLOPE_PARTS
+        slopes = (self(middles + reach) - self(middles - reach)) / (2 * reach)
+        blur = np.where(data.seen[0], slopes, 1) ** (2 * self.after)
+        return self(data.lower[0]), self(data.upper[0]), blur
 
     def moved(self, step: Array) -> Shape:
         count = len(self.bends)
         bends, places = self.bends + step[:count], self.places
         if self.corners:
-            order = np.argsort(places := places + _STRIDE * step[count:])
+            order = np.argsort(places := places + _STRIDE * step[count : 2 * count])
             apart = _MARGIN * np.arange(count)
             places = np.clip(places[order] - apart, _MARGIN, 1 - _MARGIN * count)
             bends, places = bends[order], np.maximum.accumulate(places) + apart
-        return replace(self, places=places, bends=bends)
+        after = (
+            float(np.clip(self.after + step[-1], -0.5, 1.5)) if self._places_noise else self.after
+        )
+        return replace(self, places=places, bends=bends, after=after)
 
     def straight(self) -> Shape:
         return Shape(self.low, self.high, self.monotone, np.zeros(0), np.zeros(0))
@@ -133,11 +155,9 @@ class Shapes:
     def apply(self, data: Records) -> Records:
         """The data as the linear part sees them."""
         inputs, outputs = self.channels[: self.n_inputs], self.channels[self.n_inputs :]
-        lower, upper = (
-            np.array([shape(row) for shape, row in zip(outputs, edges, strict=False)]).reshape(
-                edges.shape
-            )
-            for edges in (data.lower, data.upper)
-        )
+        if len(data.lower) and any(shape.size for shape in outputs):
+            cells = [shape.cells(data.one_output(j)) for j, shape in enumerate(outputs)]
+            lower, upper, blur = map(np.array, zip(*cells, strict=True))
+            data = replace(data, lower=lower, upper=upper, blur=blur)
         columns = [shape(column) for shape, column in zip(inputs, data.inputs.T, strict=True)]
-        return replace(data, inputs=np.column_stack(columns), lower=lower, upper=upper)
+        return replace(data, inputs=np.column_stack(columns))

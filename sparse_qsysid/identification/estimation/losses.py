@@ -96,13 +96,13 @@ class Likelihood(Loss):
     def __call__(self, output: Array, data: Records) -> Terms:
         shape, passes = output.shape, []
         value, gradient, curvature = np.empty(shape), np.empty(shape), np.empty(shape)
-        varies = any(noise.order for noise in self.noises)
+        varies = data.blur is not None or any(noise.order for noise in self.noises)
         variance = np.empty(shape if varies else (len(output), 0))
         for j, (models, covariances) in enumerate(self._tables):
             size = len(models) - 1
             gains = np.empty((covariances.shape[1], data.n_samples))
             changes, by_variance = np.empty((size, data.n_samples)), np.zeros((size, size + 1))
-            cells = output[j], data.lower[j], data.upper[j], data.starts
+            cells = output[j], data.lower[j], data.upper[j], data.blur_of(j), data.starts
             results = value[j], gradient[j], curvature[j], variance[j], gains, changes, by_variance
             kalman.filter_cells(*cells, models, covariances, *results)
             if varies or size:

@@ -10,6 +10,7 @@ import numpy as np
 from ..._utils.support import Array
 from ..kernels import kalman
 
+_NONE = np.zeros(0)
 _SWEEPS = 4  # of expectation propagation; tests/ compares the result with particles
 _MAX_COORDINATE = 9.0  # lets a pair of poles follow a ramp over thousands of samples
 _MAX_REFLECTION = math.tanh(_MAX_COORDINATE)
@@ -87,13 +88,15 @@ class Noise:
         return coefficients, covariances[:-1]
 
     def smooth(
-        self, output: Array, lower: Array, upper: Array, starts: Array
+        self, output: Array, lower: Array, upper: Array, starts: Array, blur: Array = _NONE
     ) -> tuple[Array, Array]:
         """The disturbance's mean and variance at each sample, given the plant's `output`."""
         mean, variance = np.zeros((2, len(output)))
         if self.order:
             tables = filter_tables([self])
-            kalman.smooth_cells(output, lower, upper, starts, *tables, _SWEEPS, mean, variance)
+            kalman.smooth_cells(
+                output, lower, upper, blur, starts, *tables, _SWEEPS, mean, variance
+            )
         return mean, variance
 
 

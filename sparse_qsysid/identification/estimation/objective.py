@@ -89,15 +89,16 @@ class Objective:
         misfit = pointwise.parabola(*local, self.data.seen, damping, weights, shift)
         return Quadratic(output, weights, shift, terms.passes, misfit)
 
-    def information(self, fit: Fit) -> Quadratic:
+    def information(self, fit: Fit, least: float = 1e-9) -> Quadratic:
         """The loss as a function of changes from `fit`, for judging how far those can go.
 
-        Well inside a cell the curvature is zero, and yet the cell confines the output.
+        Well inside a cell the curvature is zero, and yet the cell confines the output. That
+        makes up for any lack of curvature, and counts by at least the share `least`.
         """
         data, terms = self.data, self.terms(fit)
         confining = 1 / (terms.variance + np.minimum((data.upper - data.lower) ** 2 / 12, 1e9))
         found, due = (x.sum(axis=1, keepdims=True) for x in (terms.curvature, confining))
-        weights = terms.curvature + np.maximum(1 - found / due, 1e-9) * confining
+        weights = terms.curvature + np.maximum(1 - found / due, least) * confining
         return Quadratic(
             0 * fit.output, weights * data.seen, -terms.gradient / weights, terms.passes
         )

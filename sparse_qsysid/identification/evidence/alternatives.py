@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..estimation.dynamics import Dynamics
+from ..estimation.dynamics import INTEGRATOR_SCALE, Dynamics
 from ..estimation.proposals import highest_order
+from ..scaling import OUTPUT_RMS
 from ..solution import Alternatives
 from . import starts
 from .candidate import Candidate
@@ -16,6 +17,7 @@ from .search import Search
 
 _CLEARLY, _DECISIVELY = 3.0, 10.0  # nats
 _LASTING = 0.3  # of the longest chunk; a quicker plant without a disturbance is seen to settle
+_MATTERS = 0.2  # of the outputs' deviation, that the integrator must account for
 _DRIVEN = 4.0  # deviations of a slope from zero
 _DRIFT = 20.0  # time constants in the longest chunk, up to which a pole may hide an integrator
 _EFFORT, _LEAST_SAMPLE = 10**6, 2000
@@ -74,6 +76,9 @@ def _integrates(leader: Candidate, search: Search) -> bool:
     trial.repeat(trial.neighbours.less_disturbance)
     found = trial.best()
     if found.cost > leader.cost - _CLEARLY:
+        return False
+    path = np.cumsum(found.data.driving @ found.fit.gains[:, -1]) * INTEGRATOR_SCALE
+    if path.std() < _MATTERS * OUTPUT_RMS:
         return False
     # With no slope, an integrator would only stand for a ramp that no input causes.
     slopes = np.eye(len(found.fit.coefficients))[found.order - 1 :: found.order][: source.n_inputs]

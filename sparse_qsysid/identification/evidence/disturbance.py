@@ -22,6 +22,7 @@ _SCORE_SHAPES = np.array([pole ** np.arange(_SCORED_LAGS) for pole in (0, -0.7, 
 _SCORE_SHAPES = np.vstack([_SCORE_SHAPES, np.eye(2, _SCORED_LAGS, 1)])
 _SCORE_SHAPES /= np.linalg.norm(_SCORE_SHAPES, axis=1, keepdims=True)
 _HIGHEST, _READINGS_EACH = 4, 15  # the order that is tried unasked, and readings for each parameter
+_MOST = 6  # poles, with those that were taken over from the plant
 _SAMPLE = 20_000
 
 
@@ -42,6 +43,30 @@ def noises_of_orders(
             (noise,), _ = fit_noise((noise,), row, single, steps)
         found.append(noise)
     return tuple(found)
+
+
+def with_pole(
+    noises: Sequence[Noise], pole: complex, output: Array, data: Records
+) -> tuple[Noise, ...]:
+    """Each with a pair of poles more: `pole` and its conjugate, or those of a ramp for a real one."""
+    found, pair = [], _pair(pole) if pole.imag else _ramp(data.longest)
+    for j, noise in enumerate(noises):
+        if noise.order + 2 <= _MOST:
+            single, row = _first_samples(data, output, j)
+            poles, variance = np.append(noise.poles, pair), np.mean(single.residuals(row) ** 2)
+            starts = [noise.with_poles(poles, variance * 10.0**n) for n in (-1, 0, 1)]
+            starts += _starts(noise, noise.order + 2, single, row)
+            noise = min(starts, key=lambda x: Likelihood((x,))(row, single).total)
+        found.append(noise)
+    return tuple(found)
+
+
+def _pair(pole: complex) -> Array:
+    return np.array([pole, np.conj(pole)])
+
+
+def _ramp(length: int) -> Array:
+    return _pair(np.exp((1j - 1e-4) / length))
 
 
 def simpler_noises(noises: Sequence[Noise], output: Array, data: Records) -> tuple[Noise, ...]:
@@ -121,10 +146,8 @@ def _starts(noise: Noise, order: int, data: Records, output: Array) -> list[Nois
         size = fft.next_fast_len(len(left), real=True)
         angle = 2 * np.pi * max(np.abs(fft.rfft(left, size)).argmax(), 1) / size
         for radius in (*_RADII, np.exp(-angle)):
-            sets.append(np.append(kept, radius * np.exp([1j * angle, -1j * angle])))
-        sets.append(
-            np.append(kept, np.exp(np.array([1j - 1e-4, -1j - 1e-4]) / len(left)))
-        )  # a ramp
+            sets.append(np.append(kept, _pair(radius * np.exp(1j * angle))))
+        sets.append(np.append(kept, _ramp(data.longest)))
     return [replace(noise, white=white).with_poles(poles, variance) for poles in sets]
 
 

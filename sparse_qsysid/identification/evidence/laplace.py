@@ -16,6 +16,7 @@ from ..estimation.normal_equations import NormalEquations, joint_equations
 from ..estimation.objective import Objective
 from .priors import coefficient_prior, coordinate_spreads, state_priors
 
+_CONFINED = 0.5  # or a parameter that moves outputs only within their cells would be free
 _TRUSTED = 20.0  # nats; a parabola that promises more has missed the edges of some cells
 
 
@@ -26,7 +27,7 @@ class Occam(NamedTuple):
 
 def occam_factor(objective: Objective, fit: Fit) -> Occam:
     data = objective.data
-    equations = joint_equations(fit, data, objective.information(fit))
+    equations = joint_equations(fit, data, objective.information(fit, _CONFINED))
     equations.gram[-1, -1] = 0
 
     precision, cost = coefficient_prior(data, fit)

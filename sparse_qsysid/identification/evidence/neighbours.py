@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..records import Timing
 from ..settings import Settings
 from .candidate import Candidate
 from .dead_time import promising_timings
-from .disturbance import highest_disturbance, is_white
+from .disturbance import highest_disturbance, is_white, with_pole
 from .subspace import Subspace
 
 _LASTING = 0.1  # of the longest chunk: the time constant from which a mode can pass for a drift
@@ -44,20 +45,20 @@ class Neighbours:
             self.other_timings,
             self.more_poles,
             self.other_timings,
+            self.mode_to_disturbance,
             self.less_disturbance,
             self.more_disturbance,
             self.fewer_poles,
             self.lags_in_series,
             self.other_start,
             self.lag_for_dead_time,
-            self.mode_to_disturbance,
             self.disturbance_to_mode,
         )
 
     @cached_property
     def essential(self) -> tuple[Move, ...]:
         """Those that are made however large the problem is."""
-        return self.many_poles, self.other_timings
+        return self.many_poles, self.other_timings, self.mode_to_disturbance
 
     @cached_property
     def repeated(self) -> tuple[Move, ...]:
@@ -85,7 +86,9 @@ class Neighbours:
             return
         coloured = ~is_white(candidate.objective.terms(candidate.fit))
         for extra in 1, 2:
-            orders = np.minimum(own + extra * coloured, highest_disturbance(candidate.source))
+            orders = np.clip(
+                own + extra * coloured, own, np.maximum(own, highest_disturbance(candidate.source))
+            )
             if (orders - own == extra).any():
                 yield candidate.with_disturbances(orders.tolist())
 
@@ -184,27 +187,34 @@ class Neighbours:
             or (stated and stated[0].direct)
         ):
             return
-        in_series, timings = replace(source, all_pole=True), (Timing(candidate.lag, False),)
+        in_series, timings = (
+            replace(source, all_pole=True),
+            (Timing.of(max(candidate.timings[0].delay, 1)),),
+        )
         if source.all_pole:
             yield _with_zeros(candidate)
         elif candidate.order > 1:
-            yield candidate.moved_to(in_series, timings)
+            start = candidate.moved_to(in_series, timings).improved(max_steps=2)
+            yield from islice(self.other_timings(start), 1)  # the zero stood for part of the delay
+            yield start
         if candidate.order < min(_MOST_IN_SERIES, self._highest_order(candidate)):
             quick = max(min(candidate.lag / 1.5, _time_constants(modes).min() / 3), 0.5)
             dynamics = self._with_lag(candidate, quick)
             yield candidate.moved_to(in_series, stated or _shifted(timings, -quick), dynamics)
 
     def mode_to_disturbance(self, candidate: Candidate) -> Starts:
-        """A lasting mode may live on its initial state alone, as a drift or a hum does."""
-        if self.settings.disturbance == 0 or candidate.source.at_rest:
+        """A lasting mode that one step or the initial state set going may be a drift or a hum."""
+        if self.settings.disturbance == 0 or candidate.is_large:
             return
         guide, modes = _with_zeros(candidate), candidate.fit.modes
-        top = self.settings.disturbance or highest_disturbance(guide.source)
-        for index in np.argsort(-np.abs(modes))[:2]:
-            if _time_constants(modes[index]) > _LASTING * guide.data.longest:
-                rest = guide.fit.dynamics.with_modes(np.delete(modes, index))
-                orders = [self.settings.disturbance or min(x.order + 2, top) for x in guide.noises]
-                yield from (x.with_disturbances(orders) for x in self._fitted(guide, [rest]))
+        lasting = _time_constants(modes) > _LASTING * guide.data.longest
+        for index in np.flatnonzero(lasting & ((modes.imag > 0) | candidate.occam.undriven))[:2]:
+            rest = guide.fit.dynamics.with_modes(np.delete(modes, index))
+            for start in self._fitted(guide, [rest]):
+                if self.settings.disturbance is None and highest_disturbance(guide.source) >= 2:
+                    noises = with_pole(start.noises, modes[index], start.fit.output, start.data)
+                    start = start.with_noises_near(noises)
+                yield start
 
     def disturbance_to_mode(self, candidate: Candidate) -> Starts:
         """A disturbance that rings can stand in for a mode, and then hides it from `more_poles`."""

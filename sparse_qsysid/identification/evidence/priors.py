@@ -24,18 +24,20 @@ from ..scaling import OUTPUT_RMS
 # the time constants, or the sizes, of four decades.
 _SPREAD = 2.0
 _LEAST_RESPONSE = 0.25  # of the outputs' variance: the prior on the gains is never narrower
+_BUSY = 20.0  # moves of the inputs, with which a chunk is as likely to begin in motion as at rest
+_OUTLASTED = 3.0  # time constants that a record should cover
 _SAMPLE = 20_000
 _SMALL = 0.1  # of an output's deviation
 _STATE_WIDTH = 2.0  # a chunk may start further out than its own inputs go
 # In nats:
-POLE_COST, _DISTURBANCE, _UNDRIVEN = 2.0, 3.0, 3.0
+POLE_COST, _PAIR, _DISTURBANCE, _UNDRIVEN = 2.0, 2.0, 3.0, 3.0
 _EACH_LOG_LIFETIME = 2.0
-_EACH_LOG_LAG, _EACH_LOG_MOVE, _EACH_LOG_SIZE = 1.0, 0.7, 8.0
+_EACH_LOG_SIZE = 8.0
 
 
 def dead_time_cost(timing: Timing) -> float:
     """Even over the octaves of the lag."""
-    return _EACH_LOG_LAG * math.log1p(timing.lag)
+    return math.log1p(timing.lag)
 
 
 def structure_cost(data: Records, fit: Fit, errors: Array, disturbed: bool) -> float:
@@ -44,10 +46,13 @@ def structure_cost(data: Records, fit: Fit, errors: Array, disturbed: bool) -> f
     `errors` is what the plant leaves of each output, over the output's deviation.
     """
     cost = POLE_COST * fit.dynamics.n_stable + sum(map(dead_time_cost, data.timings))
-    lifetimes = (1 / (1 - abs(pole)) / data.n_samples for pole in fit.modes.tolist())
-    cost += _EACH_LOG_LIFETIME * sum(map(math.log1p, lifetimes))  # a test is made to outlast them
+    for pole in fit.modes.tolist():  # most plants do not ring, and a test is made to outlast them
+        lifetime = _OUTLASTED / (1 - abs(pole)) / data.n_samples
+        cost += _PAIR * bool(pole.imag) + (1 + bool(pole.imag)) * _EACH_LOG_LIFETIME * math.log1p(
+            lifetime
+        )
     if data.at_rest:  # a test with a step or two has very likely begun so, and a busy log has not
-        cost += _EACH_LOG_MOVE * float(np.log1p(data.n_moves).sum())
+        cost += float(np.log1p(data.n_moves).sum()) - math.log(_BUSY)
     return cost + _DISTURBANCE * disturbed + sum(map(_size_cost, errors.tolist()))
 
 

@@ -19,7 +19,7 @@ from .neighbours import Move, Neighbours, Starts
 NUMERICAL_FAILURES = (np.linalg.LinAlgError, ArithmeticError)
 _CONTENDER = 10.0  # nats behind the leader, within which a candidate is worth more work
 # Large problems end once they have spent this effort, a few seconds, without a large gain.
-_PATIENCE, _LARGE_GAIN = 1.2e7, 0.05  # nats a reading
+_PATIENCE, _LARGE_GAIN = 3e7, 0.05  # nats a reading
 _RETIMED = 6.0  # the same, for a search of its dead times
 _FEW_MOVES = 5
 _AGAIN = 6.0  # nats that a model must have gained, for its poles to be changed once more
@@ -208,7 +208,7 @@ class Search:
         return self._try(move(candidate), origin, candidate, rival or candidate)
 
     def _affords(self, candidate: Candidate) -> bool:
-        return self._effort + 2 * candidate.effort < _PATIENCE
+        return not candidate.is_large and self._effort < _PATIENCE
 
     def _try(self, starts: Starts, origin: str, parent: Candidate, rival: Candidate) -> bool:
         """True as soon as one of the `starts` leads to a better model than their `parent`."""

@@ -158,6 +158,7 @@ def filter_cells(
     output: Array,
     lower: Array,
     upper: Array,
+    blur: Array,
     starts: Array,
     models: Array,
     autocovariances: Array,
@@ -175,7 +176,8 @@ def filter_cells(
     autoregression. Row 0 is the model. Each further row is a slight change of it, for which
     `mean_changes` gets the change of each prediction, and `by_variance` what the changes of the
     predicted variances add to the Hessian and, in its last column, to the gradient.
-    `moving_average` gets the filter in the form that `accumulate_products` whitens with.
+    `moving_average` gets the filter in the form that `accumulate_products` whitens with. `blur`,
+    unless it is empty, multiplies the variance of the white noise at each sample.
     """
     n_models, lags = len(models), models.shape[1] - 2
     means = np.zeros((n_models, lags + 1))
@@ -185,8 +187,9 @@ def filter_cells(
     for chunk in range(len(starts) - 1):
         _restart(means, covariances, autocovariances)
         for t in range(starts[chunk], starts[chunk + 1]):
-            mean, variance = means[0, 0], covariances[0, 0, 0] + models[0, 0]
-            if lags:
+            factor = blur[t] if len(blur) else 1.0
+            mean, variance = means[0, 0], covariances[0, 0, 0] + factor * models[0, 0]
+            if lags or len(blur):
                 precision = 1 / math.sqrt(variance)
             log_mass, l1, l2, l3, l4, scale_curvature = cut_normal(
                 output[t] + mean, precision, lower[t], upper[t]
@@ -203,7 +206,7 @@ def filter_cells(
                 moving_average[lag, t] = total
             for r in range(n_models - 1, -1, -1):
                 shift = (means[r, 0] - mean) * precision
-                growth = (covariances[r, 0, 0] + models[r, 0] - variance) * inverse
+                growth = (covariances[r, 0, 0] + factor * models[r, 0] - variance) * inverse
                 if r:
                     mean_changes[r - 1, t], growths[0, r - 1] = means[r, 0] - mean, growth
                     by_variance[r - 1, n_models - 1] -= (l2 + l1 * l1) * growth / 2
@@ -222,6 +225,7 @@ def smooth_cells(
     output: Array,
     lower: Array,
     upper: Array,
+    blur: Array,
     starts: Array,
     models: Array,
     autocovariances: Array,
@@ -234,7 +238,7 @@ def smooth_cells(
     Each cell is stood in for by a Gaussian site. The first sweep takes its site from the filter,
     and each later one moves it halfway to what the other readings, past and future, make of it.
     """
-    lags, white = models.shape[1] - 2, models[0, 0]
+    lags = models.shape[1] - 2
     means, covariances = np.zeros((1, lags + 1)), np.zeros((1, lags + 1, lags + 1))
     sites = np.zeros((len(output), 2))  # precision, and precision times mean
     past = np.zeros((len(output), lags + 1))  # the filter's covariance with the output, and mean
@@ -260,6 +264,7 @@ def smooth_cells(
                     )
                     share = 0.5
                 if sweep == 0 or not forward:
+                    white = models[0, 0] * (blur[t] if len(blur) else 1.0)
                     total = variance + white
                     cut = cut_normal(output[t] + mean, 1 / math.sqrt(total), lower[t], upper[t])
                     rest = white + variance * (1 + cut[2])
