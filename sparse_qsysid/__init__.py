@@ -14,7 +14,7 @@ if TYPE_CHECKING:
         OutlierWarning,
         RowOrderWarning,
     )
-    from .model import HammersteinWienerModel, LinearModel, load_model
+    from .model import HammersteinWienerModel, LinearModel, ProcessModel, load_model
     from .poles import PoleRegion
     from .quantizer import Quantizer
 
@@ -28,6 +28,7 @@ __all__ = [
     "NonlinearityWarning",
     "OutlierWarning",
     "PoleRegion",
+    "ProcessModel",
     "QuantizedSparseSysID",
     "Quantizer",
     "RowOrderWarning",

@@ -400,6 +400,11 @@ def read_inputs(estimator: QuantizedSparseSysID, X: Any) -> Chunks:
     return chunks
 
 
+def model_in(estimator: Any) -> AnyModel:
+    """A model itself, or that of a fitted estimator, Pipeline or search."""
+    return estimator if isinstance(estimator, AnyModel) else final_step(estimator)[0].model_
+
+
 def final_step(estimator: Any, X: Any = None) -> tuple[QuantizedSparseSysID, Any]:
     """The fitted estimator inside a Pipeline or a search, and `X` as it reaches that."""
     while not isinstance(estimator, QuantizedSparseSysID):

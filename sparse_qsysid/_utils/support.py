@@ -10,6 +10,7 @@ import os
 import reprlib
 import threading
 import unicodedata
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -48,6 +49,16 @@ def check_number(name: str, value: Any, interval: str, *, whole: bool = False) -
     if not (above and (number <= high if interval[-1] == "]" else number < high)):
         kind = "an integer" if whole else "a number"
         raise ValueError(f"{name} must be {kind} in {interval}; got {reprlib.repr(value)}.")
+
+
+def pick(what: str, key: int | str, names: Sequence[str] | None, count: int) -> int:
+    """The number of an input or output that is given by number or by name."""
+    if isinstance(key, str):
+        if key not in (names or ()):
+            raise ValueError(f"{what} must be a number or one of {list(names or ())}; got {key!r}.")
+        return list(names or ()).index(key)
+    check_number(what, key, f"[0, {count - 1}]", whole=True)
+    return int(key)
 
 
 def as_seconds(name: str, value: Any) -> float:

@@ -33,9 +33,7 @@ from ..identification.solution import Solution
 from ..model import AnyModel, model_of, parts_of, undetermined_gains, with_parts
 from ..model._parts import Parts
 from ..quantizer import Quantizer, finest_spacing, may_saturate, with_saturation
-from .prediction import Evidence, gather, plant_fit, suspects_among
-
-_ROUNDING = 1e-9  # of the output's size: what "within epsilon" forgives
+from .prediction import ROUNDING, Evidence, gather, plant_fit, suspects_among, tolerance
 
 
 @dataclass(frozen=True)
@@ -69,12 +67,13 @@ def fit_model(
     sensors = [with_saturation(x, False, False) if may_saturate(x) else x for x in sensors]
     evidence = _from_rest(gather(chunks, readings, sensors, suspects), settings)
     data, scaling = _scaled(evidence, sensors, settings, names)
-    unit = scaling.output_unit
+    unit, inputs = scaling.output_unit, evidence.records.inputs
+    ranges = np.column_stack([inputs.min(axis=0), inputs.max(axis=0)])
     if epsilon is not None:
-        settings = replace(settings, epsilon=np.maximum(epsilon / unit, _ROUNDING / 2))
+        settings = replace(settings, epsilon=np.maximum(epsilon / unit, ROUNDING / 2))
     with single_threaded_blas():
         solution = identify(data, evidence.suspects, [may_saturate(x) for x in sensors], settings)
-        del data, evidence
+        del data, evidence, inputs
         for j, ends in enumerate(solution.saturated):
             sensors[j] = with_saturation(sensors[j], *ends) if any(ends) else sensors[j]
         doubts = [*diagnose(solution, names)]
@@ -91,11 +90,14 @@ def fit_model(
         counts = np.maximum(counts - found.wild.sum(axis=1), 0)
         met = np.maximum(bound_met(np.where(found.wild, 0, distance), counts), 0)
         if epsilon is None:
-            epsilon, smoother = met, replace(smoother, epsilons=tuple(met.ravel().tolist()))
-        limit = epsilon + _ROUNDING * unit + 1e-14 * np.abs(smoother.system.intercept[:, None])
+            smoother = replace(smoother, epsilons=tuple(met.ravel().tolist()))
+        limit = tolerance(smoother, evidence.records)
         outliers = distance > np.maximum(limit, met)
         model = with_parts(
-            model, smoother=smoother, n_outliers=tuple(outliers.sum(axis=1).tolist())
+            model,
+            smoother=smoother,
+            input_ranges=ranges,
+            n_outliers=tuple(outliers.sum(axis=1).tolist()),
         )
         if not doubts and model.disturbance is not None:  # else the fit is the best there is
             poor = [*worse_than_the_mean(plant_fit(model, evidence, outliers)[1], names)]

@@ -14,11 +14,14 @@ from .._utils.support import Array, printable
 from ..exceptions import NonlinearityWarning
 from ..identification.checks.linearity import Departure
 from ..identification.checks.outliers import screen
+from ..identification.reconstruction import Smoother
 from ..identification.records import Records
 from ..model import AnyModel, LinearModel, labels_of, parts_of
 from ..quantizer import Quantizer, check_levels, rejects
 
 _DRAWS = 40  # of the model, for its part of a deviation; that part is then known to about 10%
+
+ROUNDING = 1e-9  # of the output's size: what "within epsilon" forgives
 
 
 class Evidence(NamedTuple):
@@ -131,6 +134,17 @@ def predict(
     for alternative in alternatives:
         variance += (alternative - output) ** 2 / _DRAWS
     return output, np.sqrt(variance)
+
+
+def tolerance(smoother: Smoother, data: Records) -> Array:
+    """How far each output may lie from a cell and be "within epsilon", as a column."""
+    limits = []
+    for j, epsilon in enumerate(smoother.epsilons):
+        edges = np.append(data.lower[j], data.upper[j])
+        edges = edges[np.isfinite(edges)]
+        size = (np.ptp(edges) if len(edges) else 0) or 7 * epsilon or 1.0
+        limits.append(epsilon + ROUNDING * size + 1e-14 * abs(smoother.system.intercept[j]))
+    return np.array(limits)[:, None]
 
 
 def plant_fit(model: AnyModel, evidence: Evidence, wild: Array) -> tuple[Array, list[float | None]]:

@@ -6,34 +6,71 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
 
 from .arguments import build_parser
+from .messages import with_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status; a user's mistake gives one line and status 2."""
     arguments = build_parser().parse_args(argv)
+    try:
+        return _run(arguments)
+    except BaseException as error:
+        if _was_interrupted(error):
+            return 130
+        raise
+
+
+def _run(arguments: Namespace) -> int:
     # Only now, so that --help and --version do not wait for the numerical libraries.
     from .._utils.support import printable
     from . import commands
 
+    @cache  # so that each comes once
+    def show(message: str) -> None:
+        print(f"warning: {printable(message)}", file=sys.stderr)
+
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit the console
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"warning: {printable(str(message))}", file=sys.stderr
-            )
+        with warnings.catch_warnings(), _interruptible():
+            warnings.filterwarnings("always", module=__package__)
+            warnings.showwarning = lambda message, *_, **__: show(with_flags(str(message)))
             getattr(commands, arguments.command)(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit would complain
         return 1
     except (ValueError, OSError, ImportError, MemoryError) as error:
         named = isinstance(error, OSError) and error.filename
-        message = f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[union-attr]
+        message = f"{error.filename}: {error.strerror}" if named else with_flags(str(error))  # type: ignore[union-attr]
         print(f"sparse-qsysid: error: {printable(message or 'out of memory')}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        return 130
     return 0
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Python drops a Ctrl-C that lands in one of the compiler's callbacks, so end there and then."""
+
+    def hook(dropped: sys.UnraisableHookArgs) -> None:
+        if _was_interrupted(dropped.exc_value):
+            os._exit(130)
+        usual(dropped)
+
+    usual, sys.unraisablehook = sys.unraisablehook, hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual
+
+
+def _was_interrupted(error: BaseException | None) -> bool:
+    """The compiler's clean-up can raise another error over a Ctrl-C."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__context__
+    return error is not None

@@ -9,6 +9,8 @@ from typing import Any
 from .. import __version__
 from .._utils.time_units import TIME_UNITS
 
+_KIND: dict[str, Any] = {"type": str.upper, "choices": ["PI", "PID"]}
+
 
 def build_parser() -> argparse.ArgumentParser:
     # No abbreviations: a later flag could make one ambiguous.
@@ -45,6 +47,26 @@ def build_parser() -> argparse.ArgumentParser:
         "--json", action="store_true", help="print one JSON object, and nothing else"
     )
 
+    control = fit.add_argument_group("controller")
+    control.add_argument(
+        "--tune", nargs="?", const="PI", **_KIND, help="also tune a controller (PI)"
+    )
+    control.add_argument(
+        "--loop", nargs=2, metavar=("INPUT", "OUTPUT"), help="the pair to tune (the first of each)"
+    )
+    _add_tuning_flags(control)
+
+    tune = command("tune", help="find safe PI or PID gains for a saved model")
+    tune.add_argument("model", metavar="MODEL.json", help="a model saved by fit")
+    tune.add_argument("--kind", dest="tune", default="PI", **_KIND, help="of controller (PI)")
+    for side in "input", "output":
+        tune.add_argument(
+            f"--{side}", metavar="NAME", help="a name, or a number from 1 (the first)"
+        )
+    _add_tuning_flags(tune)
+    tune.add_argument("--plot", metavar="LOOP.png", help="draw a step of the set point, and a load")
+    tune.add_argument("--json", action="store_true", help="print one JSON object, and nothing else")
+
     predict = command(
         "predict",
         help="reconstruct the output of logs, as CSV",
@@ -77,7 +99,7 @@ def _add_log_flags(parser: argparse.ArgumentParser, *, required: bool) -> None:
         "logs",
         nargs="+",
         metavar="LOG",
-        help="files, or - for standard input; each is a separate run",
+        help="files, or - for standard input; separate runs, or signals to join by time",
     )
     add = partial(
         parser.add_argument_group("columns (a name, or a number from 1)").add_argument,
@@ -88,6 +110,8 @@ def _add_log_flags(parser: argparse.ArgumentParser, *, required: bool) -> None:
     add("--time", help="time stamps; without them, dropped rows cannot be seen")
     add("--date", help="the date, where it has a column of its own")
     add("--run", help="labels of separate runs")
+    add("--names", help="in a table in long format, the name of each row's signal")
+    add("--values", help="with --names: its value")
     group = parser.add_argument_group("reading the log")
     group.add_argument(
         "--max-gap",
@@ -201,6 +225,19 @@ def _add_model_flags(group: Any) -> None:
     group.add_argument(
         "--seed", type=int, dest="random_state", metavar="N", help="of ADMM's start (0)"
     )
+
+
+def _add_tuning_flags(group: Any) -> None:
+    add = partial(group.add_argument, type=float)
+    add("--max-sensitivity", metavar="PEAK", help="1.4 is calm, and 2 aggressive (1.6)")
+    add("--coverage", metavar="SHARE", help="of the plausible models that must meet it (0.95)")
+    add(
+        "--max-jump",
+        type=number,
+        metavar="SIZE",
+        help="how far one level of the sensor may move the input (a quarter of its range)",
+    )
+    add("--at", nargs="+", metavar="VALUE", help="with curves: the steady inputs to tune for (all)")
 
 
 def number(text: str) -> float | str:

@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
-import json
 import sys
 import warnings
 from argparse import Namespace
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
 from .._utils.files import STANDARD_STREAM, output_file
-from .._utils.support import check_number, printable
+from .._utils.support import check_number
 from ..datasets import make_experiment
 from ..estimator import QuantizedSparseSysID
 from ..logs import read_log
 from ..logs._timeline import SAME_RATE
 from ..model import load_model, parts_of, with_parts
-from ..plotting._page import draw_page
+from ..plotting._page import draw_loop_page, draw_page
 from ..validation import validate
-from .files import blank_figure, check_targets, render, write_predictions
-from .holdout import fit_on_the_rest, start_of
+from .files import as_table, blank_figure, check_targets, render, write_predictions
+from .holdout import judge_the_rest, start_of
+from .messages import with_flags
 from .options import build_estimator, log_arguments, reading_options
-from .summary import as_table, describe, summarise
+from .summary import as_json, describe, process_models, summarise
+from .tuning import as_object, check_tuning_flags, tuned
 
 
 def demo(arguments: Namespace) -> None:
@@ -42,36 +44,55 @@ def demo(arguments: Namespace) -> None:
 def fit(arguments: Namespace) -> None:
     targets = [arguments.save, arguments.plot]
     check_targets([*targets, STANDARD_STREAM if arguments.json else None], arguments.logs)
+    check_tuning_flags(arguments)
     figure = blank_figure(arguments.plot) if arguments.plot else None
     options = reading_options(arguments)
     whole = read_log(arguments.logs, arguments.input, arguments.output, **log_arguments(options))
     log = whole if arguments.holdout is None else start_of(whole, arguments.holdout)
     estimator = build_estimator(arguments, log).set_params(verbose=sys.stderr.isatty())
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with _collected_warnings() as messages:
         estimator.fit(log.inputs, log.readings)
-    messages = [str(warning.message) for warning in caught]
-    if options.get("hold") and log.sample_time:  # another log may not show so fine a grid
-        options["sample_time"] = log.sample_time
-    estimator.model_ = with_parts(
-        replace(estimator.model_, sample_time=log.sample_time), reading=options
-    )
-    checks = validate(estimator, log.inputs, log.readings)
-    holdout = None if log is whole else fit_on_the_rest(estimator, whole, log)
-    text = describe(estimator, log, checks, holdout)
+        if options.get("hold") and log.sample_time:  # another log may not show so fine a grid
+            options["sample_time"] = log.sample_time
+        model = estimator.model_.with_sample_time(log.sample_time)
+        model = estimator.model_ = with_parts(model, reading=options)
+        checks = validate(estimator, log.inputs, log.readings)
+        holdout = None if log is whole else judge_the_rest(estimator, whole, log)
+        loop = refusal = None
+        try:
+            loop = tuned(arguments, model) if arguments.tune else None
+        except ValueError as error:  # the fit is still worth having
+            refusal = error
+    results = estimator, log, checks, holdout, process_models(model)
+    text = describe(*results) + (f"\n\n{loop[1]}" if loop else "")
     with ExitStack() as files:  # both files appear, or neither
         if figure is not None:
-            page = "\n".join([text, *(f"warning: {message}" for message in messages)])
-            draw_page(figure, estimator, log.inputs, log.readings, checks, page)
+            page, shown = _with_warnings(text, messages), holdout and holdout.shown
+            draw_page(figure, estimator, whole.inputs, whole.readings, checks, page, shown, loop)
             image = render(figure, arguments.plot)
             files.enter_context(output_file(arguments.plot)).write(image)
         if arguments.save:
-            estimator.model_.save(arguments.save)
-    for message in messages:
-        print(f"warning: {printable(message)}", file=sys.stderr)
+            model.save(arguments.save)
     if arguments.json:
-        text = json.dumps(summarise(estimator, log, checks, holdout, messages), allow_nan=False)
-    print(text, file=sys.stderr if STANDARD_STREAM in targets else sys.stdout)
+        extra = {"controller": loop and as_object(loop[1]), "warnings": messages}
+        text = as_json(summarise(*results) | extra)
+    _report(text, messages, targets)
+    if refusal is not None:
+        raise refusal
+
+
+def tune(arguments: Namespace) -> None:
+    check_targets([arguments.plot, STANDARD_STREAM if arguments.json else None], [arguments.model])
+    figure = blank_figure(arguments.plot) if arguments.plot else None
+    with _collected_warnings() as messages:
+        model, controller = tuned(arguments, load_model(arguments.model))
+    if figure is not None:
+        draw_loop_page(figure, model, controller, _with_warnings(str(controller), messages))
+        image = render(figure, arguments.plot)
+        with output_file(arguments.plot) as file:
+            file.write(image)
+    content = as_object(controller) | {"warnings": messages}
+    _report(as_json(content) if arguments.json else str(controller), messages, [arguments.plot])
 
 
 def predict(arguments: Namespace) -> None:
@@ -119,3 +140,23 @@ def predict(arguments: Namespace) -> None:
         results = {"predicted": mean, "lower": mean - half, "upper": mean + half}
     write_predictions(arguments.save, log, results, names, "run" in options)
     print(log.report, file=sys.stderr)
+
+
+@contextmanager
+def _collected_warnings() -> Iterator[list[str]]:
+    """The list is filled as the block ends, with each message once."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield messages
+    messages.extend(dict.fromkeys(with_flags(str(warning.message)) for warning in caught))
+
+
+def _with_warnings(text: str, messages: list[str]) -> str:
+    return "\n".join([text, *(f"warning: {message}" for message in messages)])
+
+
+def _report(text: str, messages: list[str], targets: list[str | None]) -> None:
+    for message in messages:
+        warnings.warn(message, stacklevel=1)
+    print(text, file=sys.stderr if STANDARD_STREAM in targets else sys.stdout)

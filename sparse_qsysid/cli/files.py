@@ -14,9 +14,13 @@ import pandas as pd
 from .._utils.files import STANDARD_STREAM, check_writable, output_file
 from .._utils.support import Array, import_extra, printable
 from ..logs import Log
-from .summary import as_table
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def as_table(chunks: list[Any]) -> Array:
+    """Chunks end to end, as (outputs, samples)."""
+    return np.concatenate([np.reshape(np.asarray(x), (len(x), -1)) for x in chunks]).T
 
 
 def check_targets(targets: Sequence[str | None], sources: Sequence[str]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from .._workflow.scoring import WARMUP
 from ..estimator import QuantizedSparseSysID
 from ..logs import Log
 from ..model import parts_of
-from .summary import as_table
+from .files import as_table
+
+_FLAT = 0.2  # the deviation of the part held out, over that of the whole
 
 
 def start_of(log: Log, share: float) -> Log:
@@ -30,8 +33,16 @@ def start_of(log: Log, share: float) -> Log:
     return replace(log, inputs=inputs, readings=readings, runs=log.runs[: len(inputs)])
 
 
-def fit_on_the_rest(estimator: QuantizedSparseSysID, log: Log, start: Log) -> list[float | None]:
-    """Of a forecast that knows the inputs, and the readings only as far as they were fitted."""
+class Holdout(NamedTuple):
+    """A forecast that knows the inputs, and the readings only as far as they were fitted."""
+
+    shown: list[Any]  # the readings, blanked where they are held out
+    fit_percents: list[float | None]
+    errors: list[float | None]  # root mean square, in the units of each output
+    too_flat: list[bool]
+
+
+def judge_the_rest(estimator: QuantizedSparseSysID, log: Log, start: Log) -> Holdout:
     known = [len(chunk) for chunk in start.inputs]
     known += [int(WARMUP * len(chunk)) for chunk in log.inputs[len(known) :]]
     shown = [chunk.copy() for chunk in log.readings]
@@ -40,8 +51,10 @@ def fit_on_the_rest(estimator: QuantizedSparseSysID, log: Log, start: Log) -> li
     readings = as_table(log.readings)
     forecast = as_table(estimator.predict(log.inputs, readings=shown))
     shares = parts_of(estimator.model_).smoother.outlier_fractions
-    judged = np.isnan(as_table(shown)) & ~np.isnan(readings)
-    judged &= ~suspects_among(Chunks.read(log.inputs), readings, shares)
-    return [
-        fit_percent(z[rows], y[rows]) for z, y, rows in zip(readings, forecast, judged, strict=True)
-    ]
+    usable = ~np.isnan(readings) & ~suspects_among(Chunks.read(log.inputs), readings, shares)
+    judged, result = usable & np.isnan(as_table(shown)), Holdout(shown, [], [], [])
+    for z, y, rows, every in zip(readings, forecast, judged, usable, strict=True):
+        result.fit_percents.append(fit_percent(z[rows], y[rows]))
+        result.errors.append(float(np.sqrt(np.mean((z - y)[rows] ** 2))) if rows.any() else None)
+        result.too_flat.append(bool(rows.any() and z[rows].std() < _FLAT * z[every].std()))
+    return result

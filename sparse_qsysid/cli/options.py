@@ -11,11 +11,11 @@ from ..estimator import QuantizedSparseSysID
 from ..logs import Log
 from ..poles import PoleRegion
 from ..quantizer import Quantizer, rejects
-from .summary import as_table
+from .files import as_table
 
 _READING = (
     *("time", "date", "run", "sample_time", "max_gap", "time_unit", "dayfirst", "decimal"),
-    *("encoding", "hold", "missing", "timezone"),
+    *("encoding", "hold", "missing", "timezone", "names", "values"),
 )
 _SENSOR = ("step", "offset", "bits", "saturation", "levels", "thresholds")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from dataclasses import asdict
 from typing import Any
@@ -13,23 +14,29 @@ from .._workflow.prediction import as_percent
 from ..curve import Curve
 from ..estimator import QuantizedSparseSysID, list_values
 from ..logs import Log
-from ..model import linear_part, parts_of
+from ..model import AnyModel, LinearModel, ProcessModel, linear_part, parts_of, process_of
 from ..validation import ValidationReport
+from .files import as_table
+from .holdout import Holdout
 
 _MAX_LISTED = 1000  # values of outliers
+_MAX_PROCESSES = 4
 
 
-def as_table(chunks: list[Any]) -> Array:
-    """Chunks end to end, as (outputs, samples)."""
-    return np.concatenate([np.reshape(np.asarray(x), (len(x), -1)) for x in chunks]).T
+def process_models(model: AnyModel) -> list[ProcessModel]:
+    """Those that are close, for a plant with few enough channels to read them."""
+    if not isinstance(model, LinearModel) or model.n_inputs * model.n_outputs > _MAX_PROCESSES:
+        return []
+    found = (process_of(model, None, *pair) for pair in np.ndindex(model.n_outputs, model.n_inputs))
+    return [process for process in found if process.is_close] if model.order else []
 
 
 def summarise(
     estimator: QuantizedSparseSysID,
     log: Log,
     checks: ValidationReport,
-    holdout: list[float | None] | None,
-    messages: list[str],
+    holdout: Holdout | None,
+    processes: list[ProcessModel],
 ) -> dict[str, Any]:
     """With several outputs, what each has for itself is a list; `fit_percent` is their mean."""
     whole, sensors = estimator.model_, parts_of(estimator.model_).quantizers
@@ -48,14 +55,16 @@ def summarise(
         for noise in parts_of(model).smoother.noises
     ]
     integrates, sure = model.input_offset is not None, parts_of(model).posterior is not None
-    summary = {
+    return {
         "order": model.order,
         "epsilon": each(np.atleast_1d(estimator.epsilon_).tolist()),
         "consistent": estimator.consistent_,
         "fit_percent": _mean(percents),
         "fit_percents": percents,
-        "holdout_fit_percent": holdout and _mean(holdout),
-        "holdout_fit_percents": holdout,
+        "holdout_fit_percent": holdout and _mean(holdout.fit_percents),
+        "holdout_fit_percents": holdout and holdout.fit_percents,
+        "holdout_errors": holdout and holdout.errors,
+        "holdout_too_flat": holdout and holdout.too_flat,
         "poles": _pairs(model.poles),
         "gains": by_input(model.gain),
         "slopes": by_input(model.slope) if integrates else None,
@@ -86,16 +95,16 @@ def summarise(
         if whole is model
         else {"inputs": _points(whole.input_curves), "outputs": _points(whole.output_curves)},
         "log": asdict(log.report),
-        "warnings": messages,
+        "process_models": [*map(asdict, processes)],
     }
-    return _finite(summary)
 
 
 def describe(
     estimator: QuantizedSparseSysID,
     log: Log,
     checks: ValidationReport,
-    holdout: list[float | None] | None,
+    holdout: Holdout | None,
+    processes: list[ProcessModel],
 ) -> str:
     model = estimator.model_
     names = [printable(f" of {x.name}") * (model.n_outputs > 1) for x in checks.outputs]
@@ -106,12 +115,20 @@ def describe(
         for of, x in zip(names, parts_of(model).quantizers, strict=True)
     ]
     lines += ["feedback: an input follows the readings"] * checks.feedback + [f"\n{model}\n"]
+    lines += [f"{process}\n" for process in processes]
     bounds = ", ".join(f"{bound:.4g}" for bound in np.atleast_1d(estimator.epsilon_))
     lines.append(f"noise bound: {bounds} ({'met' if estimator.consistent_ else 'NOT met'})")
     for j, (of, output) in enumerate(zip(names, checks.outputs, strict=True)):
         lines.append(f"fit{of}: {as_percent(output.fit_percent)}")
         if holdout:
-            lines.append(f"fit{of} on the part held out: {as_percent(holdout[j])}")
+            line, error = (
+                f"fit{of} on the part held out: {as_percent(holdout.fit_percents[j])}",
+                holdout.errors[j],
+            )
+            line += "" if error is None else f", with an rms error of {error:.3g}"
+            lines.append(
+                line + " (that part is too flat to judge by its percentage)" * holdout.too_flat[j]
+            )
         if (wild := as_table(estimator.outliers_)[j]).any():
             lines.append(
                 f"outliers{of} set aside: {wild.sum()}: "
@@ -150,10 +167,14 @@ def _pairs(poles: Array) -> list[list[float]]:
     return [[pole.real, pole.imag] for pole in poles.tolist()]
 
 
+def as_json(content: dict[str, Any]) -> str:
+    return json.dumps(_finite(content), allow_nan=False)
+
+
 def _finite(value: Any) -> Any:
     """JSON has no infinity, so an integrator's gain or an open interval is null."""
     if isinstance(value, dict):
         return {key: _finite(x) for key, x in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [_finite(x) for x in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

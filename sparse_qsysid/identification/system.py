@@ -71,6 +71,13 @@ class System:
         stable = realize(self.modes)[0]
         return direct_sum(stable, np.eye(1)) if self.has_integrator else stable
 
+    def channel(self, output: int, column: int) -> System:
+        """From one input to one output, without offsets."""
+        gains, direct = self.gains[:, [column]], self.direct[[output]][:, [column]]
+        offset = np.zeros(1) if self.has_integrator else None
+        timings = (self.timings[column],)
+        return System(self.modes, gains, self.rows[[output]], direct, np.zeros(1), timings, offset)
+
     def deviations(self, data: Records) -> Records:
         """With the inputs measured from `input_offset`."""
         if self.input_offset is None:

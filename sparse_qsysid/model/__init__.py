@@ -1,9 +1,10 @@
 """Identified models, as values, with their text and their file."""
 
 # ruff: noqa: F401  (the other names are for the rest of the package, and for pickles)
-from ._base import Disturbance, labels_of, parts_of, undetermined_gains, with_parts
+from ._base import Disturbance, labels_of, pair_of, parts_of, undetermined_gains, with_parts
 from ._curved import HammersteinWienerModel, curve_draws
-from ._linear import LinearModel
+from ._linear import LinearModel, process_of
 from ._loading import AnyModel, _from_versioned, linear_part, load_model, model_of
+from ._process import ProcessModel
 
-__all__ = ["HammersteinWienerModel", "LinearModel", "load_model"]
+__all__ = ["HammersteinWienerModel", "LinearModel", "ProcessModel", "load_model"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -11,7 +12,7 @@ import pandas as pd
 from sklearn.utils import check_random_state
 
 from .._utils.arrays import as_numbers, as_pandas, column_names
-from .._utils.support import Array, PathLike, as_seconds, check_number, printable
+from .._utils.support import Array, PathLike, as_seconds, check_number, pick, printable
 from ..identification.posterior import Ensemble, Posterior
 from ..identification.system import System
 from ..poles import with_conjugates
@@ -99,7 +100,8 @@ class Model(ABC):
         own, rng, models = self._parts.smoother, check_random_state(random_state), []
         for system, prior, normal in self._posterior.draw(int(n), rng):
             smoother = own.drawn(replace(own.linear, system=system, prior=prior), normal, rng)
-            models.append(replace(self, _parts=Parts(smoother, self._parts.quantizers)))
+            parts = Parts(smoother, self._parts.quantizers, input_ranges=self._parts.input_ranges)
+            models.append(replace(self, _parts=parts))
         return models
 
     @abstractmethod
@@ -167,7 +169,19 @@ def undetermined_gains(model: Model) -> list[str]:
 def labels_of(model: Model) -> _description.Labels:
     inputs = model.input_names or [f"input {n}" for n in range(model.n_inputs)]
     outputs = model.output_names or [f"output {n}" for n in range(model.n_outputs)]
-    return _description.Labels(inputs, outputs, model.sample_time)
+    return _description.Labels(_distinct(inputs), _distinct(outputs), model.sample_time)
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    """Channels that share a name are told apart by their numbers."""
+    return [f"{name} ({n})" if names.count(name) > 1 else name for n, name in enumerate(names)]
+
+
+def pair_of(model: Model, output: int | str, column: int | str) -> tuple[int, int]:
+    return (
+        pick("output", output, model.output_names, model.n_outputs),
+        pick("input", column, model.input_names, model.n_inputs),
+    )
 
 
 def checked_inputs(model: Model, inputs: Any) -> Array:

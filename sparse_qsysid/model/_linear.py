@@ -23,8 +23,9 @@ from ..identification.records import Timing
 from ..identification.system import System
 from ..quantizer import EXACT
 from . import _description
-from ._base import DRAWS, Model, checked_inputs, labels_of
+from ._base import DRAWS, Model, checked_inputs, labels_of, pair_of, parts_of
 from ._parts import Parts
+from ._process import ProcessModel, nearest_process
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -177,6 +178,26 @@ class LinearModel(Model):
         unfixed = self._posterior.undetermined
         return _description.summarise(self._system, self._draws, unfixed, labels_of(self), coverage)
 
+    def process_model(
+        self, lags: int | None = None, input: int | str = 0, output: int | str = 0
+    ) -> ProcessModel:
+        """The gain with one or two `lags` and a dead time whose step response is nearest.
+
+        By default it has a second lag only if that is clearly nearer, and an integrator may have
+        none. It warns if it is not close, as for a plant that rings.
+        """
+        if lags is not None:
+            check_number("lags", lags, f"[{int(not self._system.has_integrator)}, 2]", whole=True)
+        found = process_of(self, lags, *pair_of(self, output, input))
+        if not found.is_close:
+            warnings.warn(
+                f"Lags and a dead time are not close to this plant: the nearest are off by "
+                f"{found.error:.0%} of its step response. It may ring, overshoot or start the "
+                "wrong way. Use the full model, which tune_pid takes.",
+                stacklevel=2,
+            )
+        return found
+
     def state_space(self) -> tuple[Array, Array, Array, Array]:
         """Real matrices A, B, C, D. The intercept is left out.
 
@@ -263,3 +284,17 @@ class LinearModel(Model):
 
     def _period(self, sample_time: Any) -> float | None:
         return self.sample_time if sample_time is None else as_seconds("sample_time", sample_time)
+
+
+def process_of(model: LinearModel, lags: int | None, output: int, column: int) -> ProcessModel:
+    """`process_model` without its warning."""
+    parts = parts_of(model)
+    draws = [] if parts.posterior is None else model._draws
+    return nearest_process(
+        parts.system.channel(output, column),
+        [draw.channel(output, column) for draw in draws],
+        lags,
+        parts.posterior is not None and bool(parts.posterior.undetermined[output, column]),
+        model.sample_time,
+        labels_of(model).channel("Process model", output, column),
+    )

@@ -1,4 +1,4 @@
-"""What a `LinearModel` is made of, and how that is written as plain values and read back."""
+"""What a model is made of, and how that is written as plain values and read back."""
 
 from __future__ import annotations
 
@@ -35,6 +35,7 @@ class Parts:
     posterior: Posterior | Ensemble | None = None
     n_outliers: tuple[int, ...] | None = None  # of each output, in the data that it was fitted to
     reading: dict[str, Any] | None = None  # how the command line read the log
+    input_ranges: Array | None = None  # (inputs, 2): the least and the most that each one was
 
     @property
     def system(self) -> System:
@@ -67,13 +68,14 @@ def to_plain(parts: Parts) -> dict[str, Any]:
         "posterior": parts.posterior and _posterior_to_plain(parts.posterior),
         "n_outliers": parts.n_outliers,
         "reading": parts.reading,
+        "input_ranges": parts.input_ranges,
     }
     return _plain(content)
 
 
 def from_plain(content: dict[str, Any]) -> Parts:
     system, prior = _system_from_plain(content)
-    outputs = content["outputs"]
+    outputs, ranges = content["outputs"], content["input_ranges"] or None
     if len(outputs) != len(system.rows) or not outputs or not system.timings:
         raise ValueError("there must be an input, and a sensor for each output.")
     for output in outputs:
@@ -101,6 +103,7 @@ def from_plain(content: dict[str, Any]) -> Parts:
         posterior,
         content["n_outliers"] and tuple(map(int, content["n_outliers"])),
         content["reading"] and dict(content["reading"]),
+        ranges and finite_array("input_ranges", ranges, (len(system.timings), 2)),
     )
 
 
@@ -129,8 +132,8 @@ def migrate_format_1(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def migrate_format_2(old: dict[str, Any]) -> dict[str, Any]:
-    """It had no curves, and every disturbance could shift a run's level by its own size."""
-    return old | {"curves": None, "level_stds": None}
+    """It had no curves or ranges, and every disturbance could shift a run's level by its own size."""
+    return old | {"curves": None, "level_stds": None, "input_ranges": None}
 
 
 def _system_to_plain(system: System, prior: StatePrior) -> dict[str, Any]:

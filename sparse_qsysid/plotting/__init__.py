@@ -1,6 +1,7 @@
 """Plots in scikit-learn's Display style: ``from_estimator`` computes, and ``plot`` draws."""
 
 from ._curves import CurveDisplay
+from ._loop import LoopDisplay
 from ._outputs import OutputDisplay
 from ._poles import PoleDisplay
 from ._residuals import ResidualDisplay
@@ -11,6 +12,7 @@ __all__ = [
     "ConvergenceDisplay",
     "CurveDisplay",
     "EpsilonDisplay",
+    "LoopDisplay",
     "OutputDisplay",
     "PoleDisplay",
     "ResidualDisplay",

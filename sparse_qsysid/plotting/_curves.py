@@ -6,11 +6,12 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from .._utils.support import Array, check_number
+from .._utils.support import Array, check_number, pick
 from ..curve import Curve
+from ..estimator import model_in
 from ..model import AnyModel, HammersteinWienerModel, curve_draws, labels_of
 from ..validation import Departure
-from ._base import Display, model_in, pick, plain
+from ._base import Display, plain
 
 _BEYOND = 0.12  # of the range seen, that is drawn on either side of it
 _Kind = TypeVar("_Kind", bound="CurveDisplay")

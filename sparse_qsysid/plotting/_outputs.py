@@ -8,11 +8,11 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from .._utils.chunks import Chunks
-from .._utils.support import Array
-from .._workflow.prediction import evidence_for, model_readings, plant_fit
+from .._utils.support import Array, pick
+from .._workflow.prediction import evidence_for, model_readings, plant_fit, tolerance
 from ..estimator import final_step, read_inputs
 from ..model import AnyModel, parts_of
-from ._base import Display, legend, pick, plain
+from ._base import Display, legend, plain
 
 _MAX_DRAWN = 20_000  # cells and marks; a page shows no more
 _Kind = TypeVar("_Kind", bound="OutputDisplay")
@@ -137,15 +137,16 @@ class OutputDisplay(Display):
         return self
 
 
-def output_displays(kind: type[_Kind], model: AnyModel, chunks: Chunks, y: Any) -> list[_Kind]:
-    """One for each output, not yet drawn."""
+def output_displays(
+    kind: type[_Kind], model: AnyModel, chunks: Chunks, y: Any, shown: Any = None
+) -> list[_Kind]:
+    """One for each output, not yet drawn. The model sees only the readings `shown`, if given."""
     evidence = evidence_for(model, chunks, model_readings(model, chunks, "y", y))
-    smoother = parts_of(model).smoother
-    data = evidence.records
-    found = smoother(data, evidence.suspects, agree=True)
-    rounding = 1e-9 * np.abs(found.output).max(axis=1, keepdims=True, initial=0)
-    limits = np.array(smoother.epsilons)[:, None] * (1 + 1e-6) + rounding
-    wild = data.distance(found.output) > limits
+    smoother, data = parts_of(model).smoother, evidence.records
+    if shown is not None:
+        evidence = evidence_for(model, chunks, model_readings(model, chunks, "y", shown))
+    found = smoother(evidence.records, evidence.suspects, agree=True)
+    wild = evidence.records.distance(found.output) > tolerance(smoother, data)
     plant, displays = plant_fit(model, evidence, wild)[0], []
     for j, noise in enumerate(smoother.noises):
         fills = np.nan, -np.inf, np.inf, False, np.nan

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..estimator import QuantizedSparseSysID, read_inputs
-from ..model import LinearModel
+from ..model import AnyModel, LinearModel, labels_of
+from ..pid import Controller
 from ..validation import ValidationReport
-from ._base import legend, plain
+from ._base import inert, legend, plain
 from ._curves import CurveDisplay, curve_displays, draw_departure
+from ._loop import LoopDisplay
 from ._outputs import OutputDisplay, output_displays
 from ._residuals import ResidualDisplay
 from ._response import ResponseDisplay
@@ -27,19 +29,17 @@ def draw_page(
     y: Any,
     report: ValidationReport,
     text: str,
+    shown: Any = None,
+    loop: tuple[AnyModel, Controller] | None = None,
 ) -> None:
     """The text, the inputs, and for each output its readings, its step response and its tests.
 
-    Last come the curves, and any departure from linearity.
+    Then come the curves, any departure from linearity, and the closed `loop`. Where readings were
+    held out, `shown` has the others.
     """
     model, chunks = estimator.model_, read_inputs(estimator, X)
-    lines = [
-        x
-        for line in text.splitlines()
-        for x in textwrap.wrap(line, 150, subsequent_indent="    ") or [""]
-    ]
     n_input_rows = model.n_inputs if model.n_inputs <= _MAX_INPUT_ROWS else 1
-    heights = [_LINE * (len(lines) + 1), 0.9 * n_input_rows + _ROW * model.n_outputs + 0.4]
+    heights = [0.9 * n_input_rows + _ROW * model.n_outputs + 0.4]
     curves = (
         []
         if isinstance(model, LinearModel)
@@ -47,22 +47,14 @@ def draw_page(
     )
     n_bends = len(curves) + len(report.departures)
     heights += [_ROW + 0.3] * (model.n_outputs + -(-n_bends // 3))
-    figure.set_size_inches(_WIDTH, sum(heights))
-    head, signals, *rows = figure.subfigures(len(heights), height_ratios=heights)
-    head.text(
-        0.02,
-        0.97,
-        "\n".join(map(plain, lines)),
-        va="top",
-        family="monospace",
-        size=8.5,
-        usetex=False,
-    )
+    signals, *rows = _below_text(figure, text, heights + [2 * _ROW] * (loop is not None))
+    if loop is not None:
+        LoopDisplay.from_estimator(*loop, ax=rows.pop().subplots(2, sharex=True))
     ratios = [0.75] * n_input_rows + [_ROW] * model.n_outputs
     axes = signals.subplots(len(ratios), sharex=True, height_ratios=ratios)
     inputs = np.concatenate(chunks.arrays)
     for column, values in enumerate(inputs.T):
-        name = plain(model.input_names[column] if model.input_names else f"input {column}")
+        name = plain(labels_of(model).inputs[column])
         if n_input_rows < model.n_inputs:  # they share axes, so each in its own deviations
             values = (values - np.nanmean(values)) / (np.nanstd(values) or 1)
         ax = axes[min(column, n_input_rows - 1)]
@@ -70,9 +62,11 @@ def draw_page(
         ax.set_ylabel(name if n_input_rows == model.n_inputs else "inputs, scaled", usetex=False)
     if n_input_rows < model.n_inputs:
         legend(axes[0])
-    displays = output_displays(OutputDisplay, model, chunks, y)
+    displays = output_displays(OutputDisplay, model, chunks, y, shown)
     for j, (display, row, checks) in enumerate(zip(displays, rows, report.outputs, strict=False)):
         display.plot(axes[n_input_rows + j])
+        if shown is not None:
+            _shade_forecast(axes[n_input_rows + j], shown, model.sample_time or 1.0)
         step, *tests = row.subplots(1, 3)
         ResponseDisplay.from_estimator(model, output=j, ax=step)
         ResidualDisplay(checks.autocorrelation, checks.input_correlations).plot(tests)
@@ -87,6 +81,40 @@ def draw_page(
         ax.set_axis_off()
     for ax in axes[:-1]:
         ax.set_xlabel("")
+
+
+def draw_loop_page(figure: Any, model: AnyModel, controller: Controller, text: str) -> None:
+    (panel,) = _below_text(figure, text, [2.5 * _ROW])
+    LoopDisplay.from_estimator(model, controller, ax=panel.subplots(2, sharex=True))
+
+
+def _below_text(figure: Any, text: str, heights: list[float]) -> list[Any]:
+    """Size the page and write its head. Returns a subfigure of each of the `heights`."""
+    lines = [
+        part
+        for line in text.splitlines()
+        for part in textwrap.wrap(line, 150, subsequent_indent="    ") or [""]
+    ]
+    heights = [_LINE * (len(lines) + 1), *heights]
+    figure.set_size_inches(_WIDTH, sum(heights))
+    head, *others = figure.subfigures(len(heights), height_ratios=heights)
+    text = "\n".join(map(inert, lines))
+    head.text(0.02, 0.97, text, va="top", family="monospace", size=8.5, usetex=False)
+    return others
+
+
+def _shade_forecast(ax: Any, shown: list[Any], step: float) -> None:
+    seen = np.concatenate(
+        [np.isfinite(np.reshape(x, (len(x), -1))).any(axis=1) for x in map(np.asarray, shown)]
+    )
+    ends = np.cumsum([len(chunk) for chunk in shown])
+    label = "held out"
+    for begin, end in zip([0, *ends[:-1]], ends, strict=True):
+        first = begin + np.flatnonzero(seen[begin:end]).max(initial=-1) + 1
+        if first < end:
+            ax.axvspan(step * (first - 0.5), step * end, color="0.93", zorder=0, label=label)
+            label = "_nolegend_"
+    legend(ax)
 
 
 def _draw_input(ax: Any, values: Any, step: float, colour: str, name: str) -> None:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Self
 
+from .._utils.support import pick
 from ..estimator import final_step
 from ..validation import CorrelationTest, validate
-from ._base import Display, legend, pick, plain
+from ._base import Display, legend, plain
 
 
 class ResidualDisplay(Display):

@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._utils.support import Array
+from .._utils.support import Array, pick
+from ..estimator import model_in
 from ..model import LinearModel, linear_part, parts_of
-from ._base import Display, legend, model_in, pick, plain
+from ._base import Display, legend, plain
 
 _MAX_SAMPLES = 20_000
 

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_NOT_KEPT = "Set NUMBA_CACHE_DIR to a writable folder to keep the result."
 
 # Reordering sums lets loops use vector instructions. Infinities and NaN keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -22,10 +26,10 @@ _OPTIONS: dict[str, Any] = {
 
 
 class _Notice(event.Listener):
-    """Says once why the first call is slow."""
+    """Says once why a call is slow."""
 
     def __init__(self) -> None:
-        self.given, self.cached = False, True
+        self.given, self.cached, self.some_loaded = False, True, False
 
     def on_start(self, started: Any) -> None:
         # This hears of all that Numba compiles, and a generated function has no module.
@@ -33,12 +37,10 @@ class _Notice(event.Listener):
         if self.given or not module.startswith(__package__):
             return
         self.given = True
-        sequel = (
-            "This is done once."
-            if self.cached
-            else "Set NUMBA_CACHE_DIR to a writable folder to keep the result."
-        )
-        print(f"[sparse-qsysid] compiling, about 20 s. {sequel}", file=sys.stderr, flush=True)
+        if self.some_loaded:
+            _say("compiling a part that was not needed before, a few seconds.")
+        else:
+            _say(f"compiling, about 20 s. {'This is done once.' if self.cached else _NOT_KEPT}")
 
     def on_end(self, ended: Any) -> None:
         pass
@@ -48,13 +50,40 @@ _NOTICE = _Notice()
 event.register("numba:compile", _NOTICE)
 
 
+class _ForgivingCache(FunctionCache):
+    """A file that cannot be read or written is a miss. Numba's own cache would end the fit."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            found = super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()  # or saving would read the same damaged index
+            return None
+        _NOTICE.some_loaded |= found is not None
+        return found
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception:
+            if _NOTICE.cached:
+                _NOTICE.cached = False
+                _say(f"the compiled code could not be saved. {_NOT_KEPT}")
+
+
+def _say(message: str) -> None:
+    print(f"[sparse-qsysid] {message}", file=sys.stderr, flush=True)
+
+
 def kernel(function: _Function) -> _Function:
     """Compile `function` when it is first called, and keep the result on disk where possible."""
+    compiled = numba.njit(**_OPTIONS)(function)
     try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+        compiled._cache = _ForgivingCache(function)  # Numba has no public way to choose a cache
     except RuntimeError:  # no folder to cache in is writable
         _NOTICE.cached = False
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+    return cast(_Function, compiled)
 
 
 def subroutine(function: _Function) -> _Function:
