@@ -83,7 +83,8 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
     max_iter : int, default=100
         Most ADMM iterations.
     tol : float, default=1e-2
-        ADMM stops when its residual, on internally scaled data, is this small.
+        ADMM stops when its residual, on internally scaled data, is this small. With
+        ``refine=False`` its iterate must also have settled.
     random_state : int, RandomState or None, default=0
         Seeds ADMM's starting point.
     verbose : bool or int, default=False
@@ -373,9 +374,9 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         # With refine=True, ADMM only proposes starting poles, and need not converge for that.
         if not self.refine and not outcome.run.converged:
             warnings.warn(
-                f"ADMM stopped after max_iter={self.max_iter} iterations with a residual of "
-                f"{self.history_['residual'][-1]:.3g}, above tol={self.tol:g}, so the order may be "
-                "higher than it need be. Raise max_iter, or use refine=True.",
+                f"ADMM had not settled after max_iter={self.max_iter} iterations (its residual is "
+                f"{self.history_['residual'][-1]:.3g}), so the order may be higher than it need "
+                "be. Raise max_iter, or use refine=True.",
                 ConvergenceWarning,
                 stacklevel=3,
             )

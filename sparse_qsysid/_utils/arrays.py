@@ -20,10 +20,17 @@ def as_pandas(values: Any) -> Any:
         return values
     wrapped = nw.from_native(values, eager_only=True, allow_series=True, pass_through=True)
     if isinstance(wrapped, nw.Series):
-        return pd.Series(wrapped.to_numpy(), name=wrapped.name or None)
+        return _series(wrapped)
     if isinstance(wrapped, nw.DataFrame):
-        return pd.DataFrame({name: wrapped[name].to_numpy() for name in wrapped.columns})
+        return pd.DataFrame({name: _series(wrapped[name]) for name in wrapped.columns})
     return values
+
+
+def _series(wrapped: Any) -> pd.Series:
+    series = pd.Series(wrapped.to_numpy(), name=wrapped.name or None)
+    if zone := getattr(wrapped.dtype, "time_zone", None):  # NumPy has given these in UTC
+        return pd.to_datetime(series, utc=True).dt.tz_convert(zone)
+    return series
 
 
 def column_names(values: Any) -> tuple[str, ...] | None:

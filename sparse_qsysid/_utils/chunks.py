@@ -17,6 +17,7 @@ from .arrays import PANDAS, as_numbers, as_pandas, column_names
 from .support import Array
 
 _Form = Literal["record", "list", "tuple", "stack"]
+_LARGEST = 1e60  # so that the square of a gain, an output over an input, stays finite
 _FEW_COLUMNS = 8  # a bare matrix with more is likelier to be (chunks, samples) than outputs
 _UNEVEN_SHARE = 0.05  # of a clock's intervals that may be double by jitter alone
 
@@ -222,9 +223,21 @@ def _label(name: str, form: str, number: int) -> str:
 
 def _finite(name: str, values: Any) -> Array:
     array = as_numbers(name, values)
-    if np.isinf(array).any():
-        row = np.argwhere(np.isinf(np.atleast_1d(array)))[0, 0]
+    sizes = np.abs(np.atleast_1d(array))
+    largest = np.fmax.reduce(sizes, axis=0, initial=0)
+    if np.isinf(largest).any():
+        row = np.argwhere(np.isinf(sizes))[0, 0]
         raise ValueError(f"{name} holds infinity at row {row}. Use NaN for a missing value.")
+    if (largest > _LARGEST).any():
+        raise ValueError(
+            f"{name} holds {np.max(largest):.3g} at row {np.argwhere(sizes > _LARGEST)[0, 0]}, too "
+            "large to compute with. Use a larger unit, or NaN for a missing value."
+        )
+    if ((largest > 0) & (largest < 1 / _LARGEST)).any():
+        raise ValueError(
+            f"{name} has a column that stays below {1 / _LARGEST:g}, too small to compute with. "
+            "Use a smaller unit."
+        )
     return array
 
 
@@ -245,6 +258,12 @@ def _check_columns(name: str, form: str, arrays: list[Array], tables: list[Any],
 
 
 def _disorder(index: pd.Index) -> str | None:
+    if isinstance(index, pd.MultiIndex):
+        levels = map(index.get_level_values, range(index.nlevels))
+        timed = (x for x in levels if x.dtype.kind in "mM" or isinstance(x, pd.PeriodIndex))
+        return next(map(_disorder, timed), None)
+    if isinstance(index, pd.PeriodIndex) and not index.hasnans:
+        index = pd.Index(index.asi8)
     if len(index) < 3 or getattr(index.dtype, "kind", "O") not in "iufmM" or index.hasnans:
         return None
     steps = np.diff(index.asi8 if index.dtype.kind in "mM" else index.to_numpy(float))

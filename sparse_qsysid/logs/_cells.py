@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,6 +32,7 @@ _TIME = r"(?:\d+(?::\d\d){1,2}|(?<=T)\d{6})(?:[.,]\d+)?(?: ?[AaPp][Mm])?"
 _ZONE = r" ?(?:Z|[A-Z]{3,4}|[-+][\d:]{2,5})"
 ELAPSED = re.compile(r"-?\d+ days?,? \+?\d+:\d\d:[\d.]+|P(?:\d+D)?T[\d.HMS]+")
 _MOMENT = re.compile(rf"(?:(?:[A-Za-z]{{3,9}},? )?(?:{_DATE}))?(?:,?[ T]?{_TIME}(?:{_ZONE})?)?")
+_SINGLE_PRECISION = 1e-7
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+"
 
 
@@ -114,6 +116,22 @@ def _proven_mark(sample: Iterable[Any], separator: str) -> str | None:
     return "," if separator == ";" and any("," in cell for cell in cells) else None
 
 
+def values_of(column: Column, codes: list[Any]) -> Array:
+    """Its `numbers`, with NaN for each of the `codes`, however the file spells or rounds it."""
+    words, numeric = [str(code).strip() for code in codes], []
+    for word in words:
+        with suppress(ValueError):
+            numeric += [_number(word, _proven_mark([word], "") or column.decimal)] * (
+                word.lower() not in _SWITCH
+            )
+    if words and (column.cells.dtype.kind not in "biuf" or np.isinf(numeric).any()):
+        column = replace(column, cells=column.cells.astype(object).mask(column.text().isin(words)))
+    values = numbers(column)[0]
+    for code in filter(np.isfinite, numeric):
+        values = np.where(np.abs(values - code) <= _SINGLE_PRECISION * abs(code), np.nan, values)
+    return values
+
+
 def numbers(column: Column) -> tuple[Array, str]:
     """Floats, with NaN for a missing cell and 1 or 0 for a switch; and the unit after them."""
     kind, unit = column.cells.dtype.kind, ""
@@ -131,7 +149,12 @@ def numbers(column: Column) -> tuple[Array, str]:
 
 
 def _spelled_numbers(column: Column) -> tuple[Array, str]:
-    codes, distinct = pd.factorize(column.cells.astype(object), use_na_sentinel=False)
+    cells = column.cells.astype(object)
+    try:
+        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    except TypeError:  # a cell holds a list
+        many = ~cells.map(pd.api.types.is_hashable).to_numpy(bool)
+        raise column.complaint(many, "is not one number. Give each value a column.") from None
     values, units = np.empty(len(distinct)), {}
     for code, cell in enumerate(distinct):
         text, unit = split_unit(_text(cell))

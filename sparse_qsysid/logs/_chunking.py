@@ -20,6 +20,7 @@ HOLD_ADVICE = (
     "If each input keeps its value until it is next logged, give --hold (hold=True in Python)."
 )
 _SLOWER_ROWS = 5  # equal gaps in a row, which are a slower rate rather than lost rows
+_RARE = 0.4  # changes of an input that a gap would hold at its usual pace
 _SHATTERED_SHARE, _SHATTERED_COUNT = 0.1, 10  # of rows that would begin a chunk
 
 
@@ -34,21 +35,25 @@ class Run(NamedTuple):
 
 
 def cut_into_chunks(
-    runs: list[Run], grid: Grid, max_gap: int, hold: bool, report: LogReport
-) -> Iterator[tuple[Run, Array, Array, Array]]:
-    """Each chunk's run, times, inputs and readings."""
+    runs: list[Run], grid: Grid, max_gap: int, hold: bool, chosen: bool, report: LogReport
+) -> Iterator[tuple[int, Array, Array, Array]]:
+    """Each chunk's run by number, times, inputs and readings.
+
+    On a grid that the user has `chosen` for rows without a rhythm, gaps are counted in rows.
+    """
     total = 0
-    for run, steps in zip(runs, grid.steps, strict=True):
+    for number, (run, steps) in enumerate(zip(runs, grid.steps, strict=True)):
         run, steps = _one_row_a_sample(run, steps, report)
         report.missing_readings += int(np.isnan(run.readings).sum())
         if (steps == 1).all():
-            yield run, run.times, run.inputs, run.readings
+            yield number, run.times, run.inputs, run.readings
             continue
-        gap, slower = steps > 1, _at_a_slower_rate(steps)
-        steady = (run.inputs[1:] == run.inputs[:-1]).all(axis=1)
-        filled = gap & (hold | (steady & (slower | (steps <= max_gap + 1))))
+        filled = gap = steps > 1
+        if chosen and not hold:
+            filled = gap & (steps <= (max_gap + 1) * steps.mean())
+        elif not hold:
+            filled = _may_fill(run, steps, max_gap, report)
         breaks = np.flatnonzero(gap & ~filled) + 1
-        _check_breaks(len(breaks), int(np.sum(gap & slower & ~filled)), len(steps), report)
         repeats = np.append(np.where(filled, steps, 1), 1)
         total += repeats.sum()
         if total > _table.MAX_ROWS:
@@ -68,7 +73,26 @@ def cut_into_chunks(
             readings = np.full((logged[-1] + 1, run.readings.shape[1]), np.nan)
             readings[logged] = run.readings[rows]
             times = np.interp(np.arange(len(readings)), logged, run.times[rows])
-            yield run, times, np.repeat(run.inputs[rows], repeats[rows], axis=0), readings
+            if not grid.has_rhythm:  # uneven labels would pass for lost rows
+                times = times[0] + np.arange(len(times)) * (grid.sample_time / run.stamps.unit)
+            yield number, times, np.repeat(run.inputs[rows], repeats[rows], axis=0), readings
+
+
+def _may_fill(run: Run, steps: Array, max_gap: int, report: LogReport) -> Array:
+    """The gaps across which the inputs are known: they stay, or make one of their rare steps."""
+    gap, slower, short = steps > 1, _at_a_slower_rate(steps), steps <= max_gap + 1
+    changes = run.inputs[1:] != run.inputs[:-1]
+    rate = (changes * changes.mean(axis=0)).max(axis=1, initial=0)  # of the busiest that changed
+    stepped = gap & short & ~slower & (rate > 0) & (rate * steps <= _RARE)
+    filled = stepped | (gap & (rate == 0) & (slower | short))
+    _check_breaks(
+        int(np.sum(gap & ~filled)), int(np.sum(gap & slower & ~filled)), len(steps), report
+    )
+    if stepped.any():
+        report.notes.append(
+            f"{stepped.sum()} short gap(s) hid a step of an input, which was held until next seen"
+        )
+    return filled
 
 
 def _one_row_a_sample(run: Run, steps: Array, report: LogReport) -> tuple[Run, Array]:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,26 +11,18 @@ import pandas as pd
 
 from .._utils.support import Array, as_seconds, check_number
 from .._utils.time_units import TIME_UNITS, unit_in
-from ._cells import Column, numbers
+from . import _table
 from ._chunking import HOLD_ADVICE, Run, cut_into_chunks
-from ._dates import is_day
-from ._order import in_time_order
+from ._joining import Joined, Signal, in_one_piece
 from ._report import Log, LogReport
-from ._sources import open_table
-from ._stamps import Stamps, is_clock, read_stamps
-from ._table import ColumnKey, FrameTable, Table
-from ._timeline import SAME_RATE, Grid, find_grid, typical_interval
+from ._rhythms import typical_interval
+from ._rows import Keys, Names, Reader
+from ._sources import open_tables
+from ._table import ColumnKey, Table
+from ._timeline import SAME_RATE, Grid, find_grid
 
 _Keys = ColumnKey | Sequence[ColumnKey]
-_SPARSE_SHARE, _SPARSE_ROWS = 0.3, 10  # of rows without an input, which then were not just lost
-
-
-@dataclass(frozen=True)
-class _Columns:
-    inputs: list[Column]
-    outputs: list[Column]
-    time: list[Column]
-    run: list[Column]
+_NO_ROWS = "No row of the log has all its inputs and its time. Check the columns."
 
 
 def read_log(
@@ -50,22 +41,26 @@ def read_log(
     hold: bool = False,
     missing: Sequence[float | str] | None = None,
     timezone: str | None = None,
+    names: ColumnKey | None = None,
+    values: ColumnKey | None = None,
 ) -> Log:
     """Read a log into chunks, never closing up a dropped row.
 
     Each row lands on an even grid of samples, within the precision of its stamp, or this refuses.
-    A gap of at most `max_gap` samples, with the same inputs on both sides, becomes missing
-    readings. Any other gap starts a new chunk. Of rows with the same time stamp the last is kept.
-    A file may hold 1 GiB, unpacked, and 20 million rows; and the grid as many samples.
+    A gap of at most `max_gap` samples becomes missing readings, unless it hides a change of an
+    input that changes often. Any other gap starts a new chunk. Of rows with the same time stamp the
+    last is kept. A file may hold 1 GiB, unpacked, and 20 million rows; and the grid as many
+    samples.
 
     Parameters
     ----------
     source : path, open file, DataFrame, or a list of them
-        Each is a separate run. A file is text, JSON Lines, a workbook, a MATLAB or a Parquet
+        Each is a separate run, unless none holds all the columns: then they are joined by time,
+        on the clock of the readings. A file is text, JSON Lines, a workbook, a MATLAB or a Parquet
         file, perhaps packed with gzip. "-" is standard input.
     inputs : column, or list of columns
-        A column is a name, in any letter case, or a number counted from 1. Inputs may be numbers,
-        True/False or on/off.
+        A column is a name, in any letter case, or a number counted from 1. Where a frame has that
+        number as a label, it means the label. Inputs may be numbers, True/False or on/off.
     output : column, list of columns, or None
         The readings. None gives missing readings throughout.
     time : column, or a date column and a time column, optional
@@ -94,6 +89,9 @@ def read_log(
         Codes that stand for a missing value, such as -127.
     timezone : str, optional
         The zone of local dates, such as "Europe/Berlin", so that daylight saving makes no jump.
+    names, values : column, optional
+        For a table in long format, where each row holds one signal's name and its value. `inputs`
+        and `output` are then such names, and the signals are joined by time.
 
     Examples
     --------
@@ -103,9 +101,11 @@ def read_log(
     [7.0, 7.0, 8.0, nan, 9.0, 9.0]
     """
     sources = list(source) if isinstance(source, list | tuple) else [source]
-    keys = [_listed(x) for x in (inputs, output, time, run)]
-    if not sources or not keys[0] or len(keys[2]) > 2:
-        raise ValueError("source and inputs must each name at least one, and time at most two.")
+    keys = Keys(*map(_listed, (inputs, output, time, run)), _listed(names) + _listed(values))
+    if not sources or not keys.inputs:
+        raise ValueError("source and inputs must each name at least one.")
+    if keys.long and (len(_listed(names)), len(_listed(values))) != (1, 1):
+        raise ValueError("For long format, give one column as names= and one as values=.")
     check_number("max_gap", max_gap, "[0, 100000]", whole=True)
     sample_time = None if sample_time is None else as_seconds("sample_time", sample_time)
     if decimal not in (None, ".", ","):
@@ -114,49 +114,30 @@ def read_log(
     if time_unit is not None and unit is None:
         raise ValueError(f"time_unit must be one of {', '.join(TIME_UNITS)}; got {time_unit!r}.")
 
-    report, named = LogReport(), []
-    runs: list[Any] = []
-    for item in sources:
-        table = open_table(item, [key for role in keys for key in role], encoding)
-        columns = _load(table, keys, decimal)
-        report.rows += len(columns.inputs[0].cells)
-        report.notes += table.notes
-        del table
-        named.append([[column.name for column in role] for role in vars(columns).values()])
-        stamps = Stamps(
-            np.arange(len(columns.inputs[0].cells), dtype=float), sample_time or 1.0, ""
-        )
-        if columns.time:
-            stamps = read_stamps(columns.time, dayfirst, unit, timezone)
-        runs += _runs(columns, stamps, _listed(missing), bool(hold), report)
-        del columns
-    if not runs:
-        raise ValueError("No row of the log has all its inputs and its time. Check the columns.")
-    if len({bool(names[2]) for names in named}) > 1:
-        raise ValueError(
-            "Only some of the sources have a time index. Give time=, or index them all."
-        )
-    input_names, output_names, time_names, _ = named[0]
-    if time_names:
-        report.notes.append(f"time read as {runs[0].stamps.description}")
-        grid = _grid(runs, time_names[-1], sample_time)
-        report.notes += [grid.note] * bool(grid.note)
-    else:
+    report, hold = LogReport(), bool(hold)
+    reader = Reader(
+        keys, report, sample_time, unit, dayfirst, decimal, timezone, _listed(missing), hold
+    )
+    columns, runs, joins = _read(sources, reader, encoding)
+    if columns.time is None:
         report.notes.append("no time column: rows are taken as evenly spaced, with none dropped")
         grid = Grid(sample_time or 1.0, [np.diff(one.times) for one in runs])
-    log = Log([], [], [], grid.sample_time if time_names else sample_time, report)
-    for one, times, values, readings in cut_into_chunks(runs, grid, max_gap, bool(hold), report):
-        index = (
-            one.stamps.labels(times, time_names[-1]) if time_names else pd.Index(times.astype(int))
-        )
-        log.inputs.append(pd.DataFrame(values, index, input_names, copy=False))
-        if len(output_names) > 1:
-            log.readings.append(pd.DataFrame(readings, index, output_names, copy=False))
-        else:
-            log.readings.append(
-                pd.Series(readings[:, 0], index, name=next(iter(output_names), None))
-            )
-        log.runs.append(one.label)
+    else:
+        report.notes.append(f"time read as {runs[0].stamps.description}")
+        grid = _grid(runs, columns.time, sample_time)
+        report.notes += [grid.note] * bool(grid.note)
+    report.notes += [join.note(grid.sample_time) for join in joins[:1]]
+    log = Log([], [], [], sample_time if columns.time is None else grid.sample_time, report)
+    chosen = sample_time is not None and not grid.has_rhythm
+    for number, times, *signals in cut_into_chunks(runs, grid, max_gap, hold, chosen, report):
+        pieces: Any = [(times, *signals)]
+        if joins:
+            patience = np.inf if hold else max_gap
+            pieces = joins[number].chunks(times, signals[1], grid.sample_time, patience, report)
+        for piece in pieces:
+            _append(log, columns, runs[number], *piece)
+    if not log.inputs:
+        raise ValueError(_NO_ROWS)
     report.chunks = len(log.inputs)
     return log
 
@@ -167,86 +148,71 @@ def _listed(value: Any) -> list[Any]:
     return [value] if isinstance(value, str) or not np.iterable(value) else list(value)
 
 
-def _load(table: Table, keys: list[list[ColumnKey]], decimal: str | None) -> _Columns:
-    inputs, outputs, time, run = ([table.find(key) for key in role] for role in keys)
-    if repeated := [n for n, count in Counter(inputs + outputs).items() if count > 1]:
+def _read(
+    sources: list[Any], reader: Reader, encoding: str | None
+) -> tuple[Names, list[Run], list[Joined]]:
+    """Where the signals have clocks of their own, each run is the lead of a join."""
+    keys = reader.keys
+    asked = (keys.long or keys.inputs + keys.outputs) + keys.time + keys.run
+    whole, partial = [], []
+    for source in sources:
+        tables = open_tables(source, asked, encoding)
+        for table in tables:
+            alone = len(sources) == len(tables) == 1
+            if not keys.long and (alone or all(map(table.matches, keys.inputs + keys.outputs))):
+                whole.append(reader.runs(table))
+            else:
+                partial.append(table)
+    if partial and whole:  # a run that lacks a column, rather than a signal to join
+        reader.runs(partial[0])
+    if partial:
+        return _join(partial, reader)
+    if len({names.time is None for names, _ in whole}) > 1:
         raise ValueError(
-            f"Column {table.names[repeated[0]]!r} is given twice as an input or the output. Give "
-            "it once."
+            "Only some of the sources have a time index. Give time=, or index them all."
         )
-    if not time and isinstance(table, FrameTable) and table.time_index:
-        time = [table.find(table.time_index)]
-    if len(time) == 1:  # its other half may stand beside it
-        sides = [n for n in (time[0] - 1, time[0] + 1) if 0 <= n < len(table.names)]
-        for own, other in (is_clock, is_day), (is_day, is_clock):
-            if len(time) == 1 and own(table.sample(time[0])):
-                time = [n for n in sides if other(table.sample(n))][:1] + time
-    loaded = iter(table.load(inputs + outputs + time + run, run, decimal))
-    return _Columns(*([next(loaded) for _ in role] for role in (inputs, outputs, time, run)))
+    if not (runs := [run for _, own in whole for run in own]):
+        raise ValueError(_NO_ROWS)
+    return whole[0][0], runs, []
 
 
-def _values(columns: list[Column], codes: list[Any], n_rows: int) -> Array:
-    """(rows, columns), with NaN for each of the `codes`."""
-    values = np.full((n_rows, max(len(columns), 1)), np.nan)
-    numeric = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce")
-    words = [
-        str(code).strip() for code, number in zip(codes, numeric, strict=True) if np.isnan(number)
-    ]
-    for number, column in enumerate(columns):
-        if words and column.cells.dtype.kind not in "biuf":
-            column = replace(
-                column, cells=column.cells.astype(object).mask(column.text().isin(words))
-            )
-        values[:, number] = numbers(column)[0]
-    if codes:
-        values[np.isin(values, numeric.dropna())] = np.nan
-    return values
+def _join(tables: list[Table], reader: Reader) -> tuple[Names, list[Run], list[Joined]]:
+    keys, clock = reader.keys, ""
+    wanted = keys.inputs + keys.outputs
+    if len(set(wanted)) < len(wanted):
+        raise ValueError("A signal is given twice as an input or the output. Give it once.")
+    for key in () if keys.long else wanted:
+        if not any(table.matches(key) for table in tables):
+            raise reader.absence(tables, key)
+    runs: dict[str, dict[ColumnKey, list[Signal]]] = defaultdict(lambda: defaultdict(list))
+    for table in tables:
+        if not keys.long and not any(map(table.matches, wanted)):
+            raise reader.absence([table], wanted[0])
+        for key, label, name, signal in reader.signals(table):
+            runs[label][key].append(signal)
+            clock = name if key == wanted[-1] else clock
+    joins, n_inputs = [], len(keys.inputs)
+    for label, pieces in runs.items() or [("", {})]:
+        if absent := [key for key in wanted if key not in pieces]:
+            if keys.long and len(runs) < 2:
+                raise reader.absence(tables, absent[0])
+            raise ValueError(f"{absent[0]!r} has no row with a time in run {label!r}. Add some.")
+        signals = [in_one_piece(pieces[key]) for key in wanted]
+        joins.append(Joined(label, signals[:n_inputs], signals[n_inputs:]))
+    names = [signal.name for signal in signals]
+    return Names(names[:n_inputs], names[n_inputs:], clock), [join.run for join in joins], joins
 
 
-def _runs(
-    columns: _Columns, stamps: Stamps, codes: list[Any], hold: bool, report: LogReport
-) -> Iterator[Run]:
-    n_rows, events = len(stamps.values), Counter[str]()
-    inputs, readings = (_values(x, codes, n_rows) for x in (columns.inputs, columns.outputs))
-    report.incomplete_rows += int(np.isnan(stamps.values).sum())
-    for label, rows in _labelled_rows(columns.run, ~np.isnan(stamps.values)):
-        stretches = [(rows, stamps.values[rows])]
-        if columns.time:
-            stretches = [*in_time_order(columns.time[-1], stamps, rows, events)]
-        for own, times in stretches:
-            values = pd.DataFrame(inputs[own]).ffill().to_numpy() if hold else inputs[own]
-            complete = ~np.isnan(values).any(axis=1)
-            if not complete.all():
-                lacking = np.sum(~complete & ~np.isnan(readings[own]).all(axis=1))
-                if (
-                    not hold
-                    and complete.any()
-                    and lacking >= max(_SPARSE_SHARE * len(own), _SPARSE_ROWS)
-                ):
-                    raise ValueError(
-                        f"{columns.inputs[0].place(own[complete.argmin()])}: this and "
-                        f"{lacking - 1} more rows have a reading but lack an input. {HOLD_ADVICE}"
-                    )
-                report.incomplete_rows += int(np.sum(~complete))
-                own, times, values = own[complete], times[complete], values[complete]
-            if len(own):
-                yield Run(label, values, readings[own], times, replace(stamps, values=np.zeros(0)))
-    report.notes += [f"{count} {what}" for what, count in events.items()]
-
-
-def _labelled_rows(run: list[Column], timed: Array) -> Iterator[tuple[str, Array]]:
-    rows = np.flatnonzero(timed)
-    if not run or not len(rows):
-        yield from [("", rows)] * bool(len(rows))
-        return
-    text = run[0].cells.astype(object).fillna("").map(str).str.strip()
-    if (bad := (text == "").to_numpy() & timed).any():
-        raise run[0].complaint(bad, "names no run. Label every row.")
-    codes, labels = pd.factorize(text)
-    if np.count_nonzero(np.diff(codes[rows])) > len(rows) / 2:  # runs logged at once, in turns
-        rows = rows[np.argsort(codes[rows], kind="stable")]
-    for stretch in np.split(rows, np.flatnonzero(np.diff(codes[rows])) + 1):
-        yield str(labels[codes[stretch[0]]]), stretch
+def _append(log: Log, names: Names, run: Run, times: Array, inputs: Array, readings: Array) -> None:
+    index = (
+        pd.Index(times.astype(int)) if names.time is None else run.stamps.labels(times, names.time)
+    )
+    log.inputs.append(pd.DataFrame(inputs, index, names.inputs, copy=False))
+    if len(names.outputs) > 1:
+        log.readings.append(pd.DataFrame(readings, index, names.outputs, copy=False))
+    else:
+        log.readings.append(pd.Series(readings[:, 0], index, name=next(iter(names.outputs), None)))
+    log.runs.append(run.label)
 
 
 def _grid(runs: list[Run], name: str, given: float | None) -> Grid:
@@ -271,10 +237,10 @@ def _grid(runs: list[Run], name: str, given: float | None) -> Grid:
     if grid is None:
         joined = np.concatenate(intervals)
         low, high = np.quantile(joined[joined > 0], [0.02, 0.98])
+        advised = max(min(low, typical_interval(joined) / 2), 4 * joined.sum() / _table.MAX_ROWS)
         raise ValueError(
             f"The stamps in column {name!r} lie on no even grid: most intervals are from {low:.3g} "
             f"s to {high:.3g} s. Choose one with --sample-time (sample_time= in Python), such as "
-            f"{min(low, typical_interval(joined) / 2):.1g}; each row then goes to its nearest "
-            f"sample. {HOLD_ADVICE}"
+            f"{advised:.1g}; each row then goes to its nearest sample. {HOLD_ADVICE}"
         )
     return grid

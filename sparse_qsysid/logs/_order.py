@@ -17,7 +17,7 @@ _HOUR = 3600.0
 
 
 def in_time_order(
-    column: Column, stamps: Stamps, rows: Array, events: Counter[str]
+    column: Column, stamps: Stamps, rows: Array, readings: Array, events: Counter[str]
 ) -> Iterator[tuple[Array, Array]]:
     """For each stretch of one unbroken clock, its rows and their times, which never fall."""
     times = stamps.values[rows].astype(float, copy=False)
@@ -29,21 +29,15 @@ def in_time_order(
     usual = float(np.median(some[some > 0])) if (some > 0).any() else 0.0
     if stamps.local:
         _check_daylight_saving(column, stamps, rows, times, usual)
+    if _begins_stale(times, usual) and not _wrap(stamps, rows, 1, usual, readings):
+        rows, times, steps = rows[1:], times[1:], steps[1:]
+        events["first row(s) with a stale stamp were left out"] += 1
     start = 0
     for after in (np.flatnonzero(steps < 0) + 1).tolist():
         before = after - 1
-        fall = times[before] - times[after]
-        if fall <= 0:
+        if (fall := times[before] - times[after]) <= 0:
             continue
-        period = next(
-            (
-                x
-                for x in stamps.periods
-                if 0 <= x - fall < max(20 * usual, x / 24 * (x % _HOUR == 0))
-            ),
-            None,
-        )
-        if period is not None and stamps.values[rows[before]] <= period * (1 + 1 / 12):
+        if period := _wrap(stamps, rows, after, usual, readings):
             times[after:] += period
             events["time(s) the clock passed its end and began again at zero"] += 1
         elif fall <= _SLIGHTLY * usual and _mend(times, rows, after, usual):
@@ -60,6 +54,37 @@ def in_time_order(
                 "separate runs with --run (run= in Python)."
             )
     yield rows[start:], times[start:]
+
+
+def _begins_stale(times: Array, usual: float) -> bool:
+    """A stamp left from an earlier session, or taken before the clock was set."""
+    if len(times) < 4 or times[2] < times[1]:
+        return False
+    jump = times[1] - times[0]
+    return bool(
+        jump < -_SLIGHTLY * usual or (len(times) > 20 and jump > 100 * np.ptp(times[1:]) > 0)
+    )
+
+
+def _wrap(stamps: Stamps, rows: Array, after: int, usual: float, readings: Array) -> float | None:
+    """The period of a clock that began again at zero. A restart breaks the rhythm, or the readings."""
+    last, first = stamps.values[rows[after - 1 : after + 1]].tolist()
+    for period in stamps.periods:
+        slack = max(20 * usual, period / 24 * (period % _HOUR == 0))
+        if 0 <= period - (last - first) < slack and last <= period * (1 + 1 / 12):
+            return period
+    exact = last - first + usual
+    if stamps.origin is not None or not 0 <= first <= 1.5 * usual < exact / 2:
+        return None
+    decade = 10.0 ** np.floor(np.log10(exact))
+    binary = (scale * 2.0 ** np.round(np.log2(exact / scale)) for scale in (1, 1e-3, 1e-6))
+    rounds = [*(step * round(exact / step) for step in (decade / 2, 60.0)), 12.0, 24.0, *binary]
+    near = readings[rows[max(after - 200, 0) : after + 200]]
+    jump = np.abs(readings[rows[after]] - readings[rows[after - 1]])
+    moves = np.delete(np.abs(np.diff(near, axis=0)), min(after, 200) - 1, axis=0)
+    if (jump > 1.5 * np.nan_to_num(moves).max(axis=0, initial=0)).any():
+        return None
+    return next((float(x) for x in rounds if abs(x - exact) < usual / 2 and last <= x), None)
 
 
 def _mend(times: Array, rows: Array, after: int, usual: float) -> bool:

@@ -15,7 +15,8 @@ from ._dates import is_day, localized, read_dates
 
 _DAY = TIME_UNITS["d"]
 _CLOCK = r"(\d+):(\d\d)(?::(\d\d))?([.,]\d+)?(?: ?([AaPp])[Mm])?"
-_SERIAL_DATES = 32874, 54789  # a spreadsheet's numbers for the years 1990 to 2049
+# The numbers of the days from 1990 to 2049.
+_SERIAL_DATES = {"a spreadsheet's": (32874, 54789), "MATLAB's": (726834, 748749)}
 
 
 @dataclass(frozen=True)
@@ -91,21 +92,23 @@ def _from_numbers(column: Column, unit: str | None) -> Stamps:
                 f"Column {column.name!r} has {text!r} {where}, which is no unit of time. Check the "
                 "column, or give --time-unit (time_unit= in Python)."
             )
-    unit, some = unit or unit_in(column.name), values[:: len(values) // 1000 + 1]
+    name = re.sub(r"\b\w\(\d+\)$", "", column.name)  # a matrix may be called d, h or s
+    unit, some = unit or unit_in(name), values[:: len(values) // 1000 + 1]
     size = float(np.median(np.abs(np.nan_to_num(some))))
     # As an epoch number, it must fall in the years 1989 to 2096.
     epoch = next((x for x in ("ns", "us", "ms", "s") if 6e8 < size * TIME_UNITS[x] < 4e9), None)
-    if not unit and _is_serial_date(column.name, values[:1000]):
-        return Stamps(values, _DAY, "a spreadsheet's dates, in days")
+    for whose, days in _SERIAL_DATES.items():
+        if not unit and _is_serial_date(column.name, values[:1000], *days):
+            return Stamps(values, _DAY, f"{whose} dates, in days")
     dated = epoch is not None and unit in (None, epoch)
     description = f"numbers in {unit or epoch or 's'}" + " (assumed)" * (not unit and not epoch)
     periods = tuple(2.0**bits for bits in (16, 24, 30, 31, 32))
     return Stamps(values, TIME_UNITS[unit or epoch or "s"], description, None, periods, not dated)
 
 
-def _is_serial_date(name: str, values: Array) -> bool:
+def _is_serial_date(name: str, values: Array, first: int, last: int) -> bool:
     values = values[~np.isnan(values)]
-    if len(values) < 3 or not _SERIAL_DATES[0] < values.min() <= values.max() < _SERIAL_DATES[1]:
+    if len(values) < 3 or not first < values.min() <= values.max() < last:
         return False
     steps = np.abs(np.diff(values))
     step = steps[steps <= 2 * np.median(steps[steps > 0])].mean() if steps.any() else 1.0

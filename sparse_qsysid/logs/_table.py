@@ -5,7 +5,8 @@ from __future__ import annotations
 import difflib
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ from ._cells import Column, decimal_marks
 
 # Of the unpacked text. At these limits a read takes under 8 GB; benchmarks/reading.py has ratios.
 MAX_BYTES, MAX_ROWS = 2**30, 20_000_000
+OBJECTS = 0.25  # of the limit, for formats that are read as a Python object for each cell
 _LISTED = 12  # columns named in a message
 
 ColumnKey: TypeAlias = str | int
@@ -23,6 +25,8 @@ ColumnKey: TypeAlias = str | int
 
 class Table(ABC):
     """`names` are those of the columns, or "column 1" and so on where the table has no header."""
+
+    time_index: str | None = None
 
     def __init__(self, source: str, names: list[str], notes: list[str]) -> None:
         self.source, self.names, self.notes = source, names, notes
@@ -37,7 +41,7 @@ class Table(ABC):
     ) -> list[Column]:
         """The columns at `positions`. Those at `text` are labels, and must stay as written."""
 
-    def find(self, key: ColumnKey) -> int:
+    def matches(self, key: ColumnKey) -> list[int]:
         """A column by its name, then by its name in any case or padding, then by its number."""
         matches: list[int] = []
         if isinstance(key, str):
@@ -47,16 +51,19 @@ class Table(ABC):
             ]
         if not matches and str(key).isdecimal() and 1 <= int(key) <= len(self.names):
             matches = [int(key) - 1]
-        if len(matches) == 1:
+        return matches
+
+    def find(self, key: ColumnKey) -> int:
+        if len(matches := self.matches(key)) == 1:
             return matches[0]
         if matches:
             raise ValueError(
                 f"{self.source} has more than one column {key!r}. Give the number of the one "
                 f"meant: {' or '.join(str(n + 1) for n in matches[:_LISTED])}."
             )
-        raise ValueError(self._why_absent(key))
+        raise ValueError(self.why_absent(key))
 
-    def _why_absent(self, key: ColumnKey) -> str:
+    def why_absent(self, key: ColumnKey) -> str:
         names = self.names
         for position, name in enumerate(
             names[:100] if isinstance(key, str) and not key.isdecimal() else []
@@ -65,8 +72,8 @@ class Table(ABC):
             if plain(str(key)) in cells and len(cells) > 1:
                 return (
                     f"{self.source} is in long format: {key!r} is a value of column {name[:40]!r}, "
-                    "not a column. Give each signal its own, as with pandas' pivot_table, and read "
-                    "that with hold=True."
+                    "not a column. Give that column as names=, and the one with the numbers as "
+                    "values=."
                 )
         if all(name == f"column {n}" for n, name in enumerate(names, 1)):
             return (
@@ -85,45 +92,81 @@ class Table(ABC):
         )
 
 
-class FrameTable(Table):
-    """A key may also name the index, which then is one more column."""
+class CellTable(Table):
+    """A table whose cells are in memory."""
 
     def __init__(
-        self, frame: pd.DataFrame, source: str, notes: list[str], lines: Array | None = None
+        self,
+        source: str,
+        names: list[str],
+        n_rows: int,
+        notes: list[str],
+        lines: Array | None = None,
     ) -> None:
-        check_rows(source, len(frame))
-        self._frame, self._labels = frame, list(frame.columns)
+        check_rows(source, n_rows)
         self._place = (
-            (f"{source}, row", np.arange(len(frame)))
-            if lines is None
-            else (f"{source}, line", lines)
+            (f"{source}, row", np.arange(n_rows)) if lines is None else (f"{source}, line", lines)
         )
-        self.time_index = None
-        if frame.index.dtype.kind in "mM":
-            self.time_index = str(frame.index.name or "time index")
-        if (name := self.time_index or frame.index.name) is not None and name not in self._labels:
-            self._labels.append(name)
-        super().__init__(source, [str(label) for label in self._labels], notes)
+        super().__init__(source, names, notes)
 
-    def find(self, key: ColumnKey) -> int:
-        return self._labels.index(key) if self._labels.count(key) == 1 else super().find(key)
+    @abstractmethod
+    def cells(self, position: int) -> pd.Series: ...
 
     def sample(self, position: int) -> list[Any]:
-        return self._cells(position).iloc[:: len(self._frame) // 2000 + 1].tolist()
+        cells = self.cells(position)
+        return cells.iloc[:: len(cells) // 2000 + 1].tolist()
 
     def load(
         self, positions: Sequence[int], text: Sequence[int], decimal: str | None
     ) -> list[Column]:
         marks = decimal_marks({n: self.sample(n) for n in positions if n not in text}, "", decimal)
-        return [
-            Column(self.names[n], self._cells(n), self._place[0], self._place[1], marks.get(n))
-            for n in positions
-        ]
+        return [Column(self.names[n], self.cells(n), *self._place, marks.get(n)) for n in positions]
 
-    def _cells(self, position: int) -> pd.Series:
-        frame = self._frame
-        cells = frame.iloc[:, position] if position < frame.shape[1] else frame.index.to_series()
+
+class FrameTable(CellTable):
+    """Each level of the index that has a name or holds times is one more column."""
+
+    def __init__(self, frame: pd.DataFrame, source: str, notes: list[str]) -> None:
+        self._frame, self._labels, self._levels = frame, list(frame.columns), []
+        for level in map(frame.index.get_level_values, range(frame.index.nlevels)):
+            name = level.name
+            if self.time_index is None and (
+                level.dtype.kind in "mM" or isinstance(level, pd.PeriodIndex)
+            ):
+                name = self.time_index = str(name or "time index")
+            if name is not None and name not in self._labels:
+                self._labels.append(name)
+                self._levels.append(level)
+        super().__init__(source, [str(label) for label in self._labels], len(frame), notes)
+
+    def matches(self, key: ColumnKey) -> list[int]:
+        return [self._labels.index(key)] if self._labels.count(key) == 1 else super().matches(key)
+
+    def find(self, key: ColumnKey) -> int:
+        position = super().find(key)
+        if str(key).isdecimal() and position != int(key) - 1:
+            self.notes.append(
+                f"{key} was taken as a label of {self.source}: its column {position + 1}"
+            )
+        return position
+
+    def cells(self, position: int) -> pd.Series:
+        beyond = position - self._frame.shape[1]
+        cells = self._frame.iloc[:, position] if beyond < 0 else self._levels[beyond].to_series()
+        cells = cells.dt.to_timestamp() if isinstance(cells.dtype, pd.PeriodDtype) else cells
         return cells.reset_index(drop=True)
+
+
+@contextmanager
+def unpacking(name: str, kind: str) -> Iterator[None]:
+    """Each library has its own errors for a damaged file."""
+    try:
+        yield
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:
+        cause = str(error)[:200] or type(error).__name__
+        raise ValueError(f"{name} is damaged, or not a {kind} ({cause}). Save it again.") from error
 
 
 def plain(name: str) -> str:

@@ -1,26 +1,28 @@
 """Rows with uneven time stamps, placed on an even grid of samples.
 
-One rule holds for every grid that is returned. A row lies within the precision of its stamp, or
-half a sample, of where its neighbours put it, and the grid keeps pace with the clock.
+There is one rule: take the coarsest grid that keeps time. Over any stretch of rows, the samples
+counted may differ from the clock only by the stamps' precision, the logger's own jitter, the
+rounding of a gap, and a few percent of the rate. If no grid does, the rows have no rhythm.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from .._utils.support import Array
+from ._rhythms import LONG_GAP, precision_of, rhythms
 
 SAME_RATE = 0.05  # sample times closer than this, relatively, count as equal
-_SYSTEM_TICK = 1 / 64  # of Windows' clock, in seconds
-_NEIGHBOURS, _PACE_ROWS = 9, 60
+_NEIGHBOURS = 9
+_STRETCHES = {_NEIGHBOURS: 0.5 * SAME_RATE, 60: 0.8 * SAME_RATE}  # rows: the rate's tolerance
 _LATE = 0.9  # samples by which a single stamp may be off, when the next makes up for it
 _SLIP = 0.7  # samples by which the clock may step against the grid; rounding a gap gives 0.5
-_LONG_GAP = 20  # samples
-_FEWEST_BEATS = 5  # changes between a coarse clock's two intervals, to tell them from lost rows
+_JITTER = 0.22  # the most that is a rhythm, in samples a row; rows at any time give 0.29
+_DEVIATIONS = 4.0
 _FINEST = 200  # samples for each row, on a grid that only the stamps' own precision dictates
 
 
@@ -30,195 +32,59 @@ class Grid(NamedTuple):
     sample_time: float
     steps: list[Array]
     note: str = ""
+    has_rhythm: bool = True  # or each row just went to its nearest sample
 
 
 def find_grid(intervals: Sequence[Array], unit: float, given: float | None) -> Grid | None:
-    """The coarsest grid that keeps the rule, for the intervals of each run in seconds; or None."""
+    """For the intervals of each run, in seconds. None if only the user can choose one."""
     joined = np.concatenate(intervals) if len(intervals) > 1 else intervals[0]
     low, high = (joined.min(), joined.max()) if len(joined) else (given or 0.0,) * 2
     if low and high <= (1 + SAME_RATE / 2) * low and abs((given or low) / low - 1) <= SAME_RATE / 2:
         return Grid(given or _rounded(joined.mean()), [np.ones(len(x), np.int8) for x in intervals])
-    precision = _precision(joined, unit)
-    for grid, tick in _grids(intervals, joined, precision, given):
-        pairs = zip(intervals, grid.steps, strict=True)
-        if all(
-            _keeps_time(x / grid.sample_time, steps, tick / grid.sample_time) for x, steps in pairs
+    precision = precision_of(joined, unit)
+    for period, steps, tick, note in rhythms(intervals, precision, given):
+        pairs = zip(intervals, steps, strict=True)
+        if abs((given or period) / period - 1) <= SAME_RATE and all(
+            _keeps_time(x / period, counts, tick / period) for x, counts in pairs
         ):
-            return grid
+            return Grid(given or _rounded(period), steps, note)
     finest = given or (precision if joined.sum() < _FINEST * precision * len(joined) else None)
     if finest is None:
         return None
     steps = [np.diff(np.round(np.cumsum(x) / finest + 1e-9), prepend=0) for x in intervals]
-    return Grid(
-        finest, steps, f"rows come unevenly, and each went to the nearest sample of {finest:g} s"
-    )
-
-
-def typical_interval(intervals: Array) -> float:
-    """The sample time: the mean of the shortest common positive interval, with its jitter."""
-    intervals = intervals[intervals > 0]
-    typical = float(np.quantile(intervals, 0.3, method="lower"))
-    if typical < np.median(intervals) / 3.5:  # bursts, not samples
-        typical = float(np.quantile(intervals, 0.5, method="lower"))
-    return _mean_near(intervals, typical, 0.5)
-
-
-def _grids(
-    intervals: Sequence[Array], joined: Array, precision: float, given: float | None
-) -> Iterator[tuple[Grid, float]]:
-    """Grids to try, each with the tick of the clock that it assumes."""
-    for tick in precision, _SYSTEM_TICK:
-        if tick and (found := _coarse_clock(joined, tick)):
-            period, longest, regular = found
-            if abs((given or period) / period - 1) <= SAME_RATE:
-                period = given or _rounded(period)
-                steps = [
-                    _steps_by_coarse_clock(x, period, tick, longest, regular) for x in intervals
-                ]
-                note = (
-                    f"the clock ticks only every {tick:.3g} s, so rows were spread evenly at "
-                    f"{period:g} s"
-                )
-                yield Grid(period, steps, note), tick
-    typical = given or typical_interval(joined)
-    finer = [] if given else [*_finer_periods(joined, typical)]
-    misfit = np.mean(np.abs(joined / typical - np.round(joined / typical)) > 0.2)
-    if given and misfit > 0.3 and np.median(joined) > 3 * given:
-        return  # events at any time, with no rhythm to follow
-    for period in [*finer[:1], typical, *finer[1:]] if misfit > 0.01 else [typical, *finer]:
-        note = f"the rate changes, so rows were laid on a grid of {period:g} s" * bool(
-            period != typical
-        )
-        yield Grid(given or _rounded(period), [_steps(x / period) for x in intervals], note), 0.0
-
-
-def _precision(intervals: Array, unit: float) -> float:
-    """The largest round step of which all intervals are multiples; 0 if there is none."""
-    rounds = {3600.0, 60.0, *(10.0**-n for n in range(7)), *(unit * 10.0**-n for n in range(9))}
-    for step in sorted((x for x in rounds if x >= 1e-6), reverse=True):
-        for some in intervals[:1000] / step, intervals / step:
-            if np.abs(some - np.round(some)).max(initial=0) > 0.003 or not np.round(some).any():
-                break
-        else:
-            return step
-    return 0.0
-
-
-def _coarse_clock(intervals: Array, tick: float) -> tuple[float, float, bool] | None:
-    """The sample time if it is no whole number of ticks, and the longest interval that is no gap.
-
-    Intervals then take two neighbouring values. Those of lost rows come at random, but these take
-    turns regularly, which the last value tells.
-    """
-    ticks = np.round(intervals / tick)
-    if np.mean(np.abs(intervals / tick - ticks) > 0.15) > 0.01:
-        return None
-    counts = np.bincount(np.minimum(ticks, 6).astype(int), minlength=7)[:6]
-    low = int((counts[:-1] + counts[1:]).argmax())
-    if (
-        counts[low : low + 2].sum() < 0.7 * len(ticks)
-        or counts[low : low + 2].min() < _FEWEST_BEATS
-    ):
-        return None
-    ordinary = ticks[ticks <= low + 1]
-    beats = np.flatnonzero(ordinary == low + (counts[low + 1] <= counts[low]))
-    spacings = np.diff(beats)
-    least, most = np.quantile(spacings, [0.03, 0.97])
-    regular = most - least <= max(2, 0.3 * spacings.mean()) * (1 + (low > 1))
-    regular &= max(beats[0], len(ordinary) - beats[-1]) <= 2 * most + 1
-    period = intervals[ticks <= low + 1].mean()
-    if not low and counts[0] >= counts[1] * 0.9:  # several rows to a stamp
-        usual = np.bincount(spacings).argmax()
-        if np.mean(spacings == usual) > 0.6 and not _takes_turns(spacings != usual):
-            return tick / usual, 1.5 * tick, False
-        return tick / spacings.mean(), 1.5 * tick, True
-    return (period, (low + 1.5) * tick, True) if regular or low > 1 else None
-
-
-def _takes_turns(marks: Array) -> bool:
-    spacings = np.diff(np.flatnonzero(marks))
-    return len(spacings) >= _FEWEST_BEATS and np.ptp(spacings) <= max(2, 0.3 * spacings.mean())
-
-
-def _steps_by_coarse_clock(
-    intervals: Array, period: float, tick: float, longest: float, regular: bool
-) -> Array:
-    if regular or not intervals.any():
-        return np.where(intervals < longest, 1, np.round(intervals / period))
-    # A row is no earlier than its stamp, and after the row before it. The first tick is met late.
-    count = np.arange(len(intervals) + 1)
-    earliest = np.round(np.append(0, np.cumsum(intervals)) / period)
-    earliest[earliest == 0] = max(round(tick / period) - np.sum(earliest == 0), 0)
-    return np.diff(count + np.maximum.accumulate(earliest - count))
-
-
-def _finer_periods(intervals: Array, typical: float) -> Iterator[float]:
-    """The shortest interval that recurs, and its fractions, if all intervals are multiples."""
-    positive = np.sort(intervals[intervals > 0])
-    shortest = _mean_near(positive, positive[min(4, len(positive) // 2)], 0.25)
-    for parts in range(1, 6):
-        ratios = positive[positive < 30 * shortest] / shortest * parts
-        period = shortest / parts * ratios.sum() / max(np.round(ratios).sum(), 1)
-        if period < 0.8 * typical and np.mean(np.abs(ratios - np.round(ratios)) > 0.15) < 0.02:
-            yield period
-
-
-def _steps(intervals: Array) -> Array:
-    """Counting interval by interval keeps a drifting clock from inventing gaps. Units are samples.
-
-    A row shares the next one's sample if it has its stamp, or nearly, and no late neighbour
-    explains that; or if it splits one sample in two. A long interval beside a short one is one
-    late or early stamp, so the short one's deficit is credited.
-    """
-    padded = np.pad(intervals, 1, constant_values=1)
-    shared = (intervals == 0) | (
-        (intervals < 1 / 3) & (intervals + np.maximum(padded[:-2], padded[2:]) < 1.5)
-    )
-    splitting = np.abs(intervals + padded[:-2] - 1) < 0.15
-    shared |= splitting & ~shared & ~np.append(False, (shared | splitting)[:-1])
-    ends = np.append(0, np.cumsum(intervals))[np.append(~shared, True)]
-    rest = np.diff(ends) if shared.any() else intervals
-    padded = np.pad(rest, 1, constant_values=1)
-    deficit = 1 - np.minimum(np.minimum(padded[:-2], padded[2:]), 1)
-    steps = np.zeros(len(intervals))
-    counts, long = np.maximum(np.round(rest - deficit), 1), rest > _LONG_GAP
-    counts[long] = np.diff(np.round(np.cumsum(rest[long])), prepend=0)  # roundings must not add up
-    steps[~shared] = counts
-    return steps
+    note = f"rows come unevenly, and each went to the nearest sample of {finest:g} s"
+    return Grid(finest, steps, note, has_rhythm=False)
 
 
 def _keeps_time(intervals: Array, steps: Array, tick: float) -> bool:
-    """The module's rule, in samples. After a long gap the phase is new, so it is no offence."""
+    """The module's rule, in samples."""
     squeezed = (steps == 0) & (intervals > 0)
-    if (
-        squeezed.sum() > max(0.05 * len(steps), 2)
-        or (squeezed[2:] & squeezed[1:-1] & squeezed[:-2]).any()
-    ):
+    in_a_row = squeezed[2:] & squeezed[1:-1] & squeezed[:-2]
+    if squeezed.sum() > max(0.05 * len(steps), 2) or in_a_row.any():
         return False
-    slips = np.where(steps >= _LONG_GAP + 2 * tick, 0, intervals - steps)
-    offsets = np.append(0, np.cumsum(slips))[np.append(steps > 0, True)]
-    if np.ptp(offsets) <= max(tick * 1.1, 0.5):
+    # After a long gap the phase is new, so that is no slip.
+    slips, kept = (
+        np.where(steps >= LONG_GAP + 2 * tick, 0, intervals - steps),
+        np.append(steps > 0, True),
+    )
+    offsets = np.append(0, np.cumsum(slips))[kept]
+    if np.ptp(offsets) <= max(1.1 * tick, 0.5):
         return True
     local = ndimage.median_filter(offsets, _NEIGHBOURS, mode="nearest")
-    if np.abs(offsets - local).max() > tick + _LATE:
+    # Jitter adds up at random, whereas another rate adds the same to every stretch.
+    wander = np.abs(np.diff(local[::_NEIGHBOURS], n=2))
+    jitter = float(wander.mean()) * np.sqrt(np.pi / (4 * _NEIGHBOURS)) if len(wander) > 2 else 0.0
+    jitter *= jitter < _JITTER and np.mean(steps == 1) > 0.8
+    if np.abs(offsets - local).max() > tick + _LATE + _DEVIATIONS * jitter:
         return False
-    samples = np.append(0, np.cumsum(np.minimum(steps, _LONG_GAP)))[np.append(steps > 0, True)]
-    for rows in _NEIGHBOURS, _PACE_ROWS:
-        rows = min(rows, len(local) - 1)
-        allowed = (
-            1.1 * tick
-            + _SLIP
-            + SAME_RATE * (samples[rows:] - samples[:-rows]) * (0.5 if rows == _NEIGHBOURS else 0.8)
-        )
+    samples = np.append(0, np.cumsum(np.minimum(steps, LONG_GAP)))[kept]
+    for length, tolerance in _STRETCHES.items():
+        rows = min(length, len(local) - 1)
+        allowed = 1.1 * tick + _SLIP + _DEVIATIONS * jitter * np.sqrt(rows)
+        allowed = allowed + tolerance * (samples[rows:] - samples[:-rows])
         if (np.abs(local[rows:] - local[:-rows]) > allowed).any():
             return False
     return True
-
-
-def _mean_near(intervals: Array, guess: float, reach: float) -> float:
-    for _ in range(3):
-        guess = float(intervals[np.abs(intervals - guess) < reach * guess].mean())
-    return guess
 
 
 def _rounded(seconds: float) -> float:

@@ -191,9 +191,10 @@ def test_many_dropped_rows_are_each_put_back():
     assert_array_equal(np.flatnonzero(log.readings[0].notna()), kept - kept[0])
 
 
-def test_only_a_short_gap_with_a_steady_input_is_filled():
+def test_only_a_short_gap_with_a_known_input_is_filled():
     times = np.r_[0:5, 7:10, 11:15, 40:45, 1e15]
-    log = frame_log(times, times > 10)
+    assert [len(chunk) for chunk in frame_log(times, times > 10).inputs] == [15, 5, 1]
+    log = frame_log(times, np.where(times > 10, times, 0))
     assert [len(chunk) for chunk in log.inputs] == [10, 4, 5, 1]
     assert_allclose(log.readings[0].index[log.readings[0].isna()], [5, 6])
     assert (log.report.gaps_filled, log.report.samples_filled, log.report.gaps_split) == (1, 2, 3)

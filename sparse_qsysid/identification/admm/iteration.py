@@ -19,6 +19,7 @@ Projector = Callable[..., Array]  # called with a point, and perhaps a limit on 
 _Iterates = Iterator[tuple[Array, Array, float]]  # the feasible point, the sparse d, the residual
 
 NEGLIGIBLE = 1e-3  # the paper's threshold on a pole's coefficients
+_SETTLED = 10.0  # times `tol`, for rho times the move of one iteration: ADMM's dual residual
 _START_STD = 0.1  # as in the paper's experiment
 _SANE_SIZE = 100.0  # data has about unit size, so larger coefficients only cancel each other
 _PAPER_GROUPS = 5  # one input and four chunks; more must not make the start any larger
@@ -46,15 +47,18 @@ def run_admm(atoms: Atoms, project: Projector, settings: Settings) -> GridRun:
         iterates = _proximal_iterates(project, start, weight)
     else:
         iterates = _admm_iterates(project, start, weight, p, settings.rho, rng)
-    sizes, residuals = [], []
+    sizes, residuals, converged = [np.inf * weight], [], False
     for point, sparse, residual in islice(iterates, settings.max_iter):  # noqa: B007
         sizes.append(atoms.bounds(point) / weight)
         residuals.append(residual)
-        if residual <= tol:
+        # The two copies agree long before the objective stops falling. Starting poles need no more.
+        moved = math.sqrt(count.dot((sizes[-1] - sizes[-2]) ** 2))
+        settled = settings.refine or p == 1 or settings.rho * moved <= _SETTLED * tol
+        if converged := residual <= tol and settled:
             break
     # The sparse copy is exactly zero where an early stop leaves the feasible one just small.
     kept = np.minimum(sizes[-1], np.abs(sparse)) > NEGLIGIBLE
-    path = np.maximum(sizes, 0)
+    path = np.maximum(sizes[1:], 0)
     history = {
         "residual": np.array(residuals),
         "relative_residual": residuals / np.maximum(np.sqrt(path**2 @ count), NEGLIGIBLE),
@@ -64,7 +68,7 @@ def run_admm(atoms: Atoms, project: Projector, settings: Settings) -> GridRun:
     ranking = np.lexsort([-path[-1], ~kept])
     residues = atoms.coefficients(point).T.reshape(len(count), atoms.n_outputs, -1)
     directions = leading_directions(residues, atoms.modes)[ranking]
-    return GridRun(atoms.modes[ranking], directions, int(kept.sum()), history, residuals[-1] <= tol)
+    return GridRun(atoms.modes[ranking], directions, int(kept.sum()), history, bool(converged))
 
 
 def leading_directions(residues: Array, modes: Array) -> Array:

@@ -185,27 +185,27 @@ class Search:
 
     def _once(self, move: Move, candidate: Candidate, rival: Candidate | None = None) -> bool:
         """Try the starts that a move gives, unless it was made before. True if one is better."""
-        form = candidate.structure
-        if move == self._disturbed:
-            key, gain = (move, form), 1.0
-        elif move == self.neighbours.many_poles:
-            key, gain = (move, form.all_pole, (form.order // 3).bit_length()), np.inf
-        elif move in self.neighbours.of_poles:
-            key, gain = (
-                (move, form.order, form.all_pole, any(form.disturbances) or form.at_rest + 2),
-                _AGAIN,
-            )
-        else:
-            key, gain = (move, form._replace(timings=(), slowest=0)), 1.0
+        key, gain = self._occasion(move, candidate.structure)
         known = key in self._made and candidate.cost > self._made[key] - gain
         if known or not (self._affords(candidate) or move in self.neighbours.essential):
             return False
         self._made[key], origin = candidate.cost, move.__name__.strip("_").replace("_", " ")
         self._n_moves, self._effort = self._n_moves + 1, self._effort + candidate.effort
-        self.settings.progress.note(
-            f"order {candidate.order} on {candidate.data.n_readings} readings: trying {origin}"
-        ) if not self.settings.progress.tracing else None
+        if not (progress := self.settings.progress).tracing:
+            n_readings = candidate.data.n_readings
+            progress.note(f"order {candidate.order} on {n_readings} readings: trying {origin}")
         return self._try(move(candidate), origin, candidate, rival or candidate)
+
+    def _occasion(self, move: Move, form: Structure) -> tuple[Hashable, float]:
+        """What counts as the same move again, and the nats that a model must gain to repeat it."""
+        if move == self._disturbed:
+            return (move, form), 1.0
+        if move == self.neighbours.many_poles:  # once for each doubling of the order
+            return (move, form.all_pole, (form.order // 3).bit_length()), np.inf
+        if move in self.neighbours.of_poles:
+            disturbed = any(form.disturbances)
+            return (move, form.order, form.all_pole, disturbed, disturbed or form.at_rest), _AGAIN
+        return (move, form._replace(timings=(), slowest=0)), 1.0
 
     def _affords(self, candidate: Candidate) -> bool:
         return not candidate.is_large and self._effort < _PATIENCE
@@ -237,7 +237,6 @@ class Search:
 
     def _trace(self, candidate: Candidate, result: str, origin: str) -> None:
         if self.settings.progress.tracing:
-            result += f" {-candidate.nats:.1f} {np.round(-1 / np.log(candidate.fit.modes + 1e-9), 1)} e{candidate.error:.3f}"
             self.settings.progress.note(f"{candidate.structure}: {result} ({origin})")
 
 

@@ -1,0 +1,144 @@
+"""Signals on separate clocks, brought onto the clock of the readings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._utils.support import Array
+from ._chunking import HOLD_ADVICE, Run
+from ._report import LogReport
+from ._stamps import Stamps
+
+_SPARSE_SHARE = 0.3  # of readings without an input, which then was not just lost
+
+
+class Signal(NamedTuple):
+    """The times never fall. They are in the unit of `stamps`."""
+
+    name: str
+    source: str
+    times: Array
+    values: Array
+    stamps: Stamps
+
+    @property
+    def interval(self) -> float:
+        intervals = np.diff(self.times)
+        return float(np.median(intervals[intervals > 0])) if intervals.any() else 0.0
+
+    def on_clock_of(self, other: Signal) -> Signal:
+        own, stamps, shift = self.stamps, other.stamps, 0.0
+        if len({x.origin is not None and x.origin.tz is None for x in (own, stamps)}) > 1:
+            raise ValueError(
+                f"{self.source} and {other.source} cannot be joined by time: only one of them has "
+                "dates without a zone. Name that zone with --timezone (timezone= in Python), or "
+                "give both the same kind of stamps."
+            )
+        if own.origin is not None or stamps.origin is not None:  # numbers are then epoch numbers
+            first, second = (x.origin or pd.Timestamp(0, tz="UTC") for x in (own, stamps))
+            shift = (first - second).total_seconds()
+        return self._replace(times=(self.times * own.unit + shift) / stamps.unit, stamps=stamps)
+
+
+def in_one_piece(pieces: list[Signal]) -> Signal:
+    """A signal that is spread over several sources."""
+    pieces = sorted((x.on_clock_of(pieces[0]) for x in pieces), key=lambda x: x.times[0])
+    for before, after in pairwise(pieces):
+        if after.times[0] < before.times[-1]:
+            raise ValueError(
+                f"{after.source} gives {after.name!r} for times that {before.source} gave before, "
+                "so it cannot be joined by time. Keep one clock, or mark separate runs with --run "
+                "(run= in Python)."
+            )
+    times, values = (
+        np.concatenate(x) for x in zip(*((x.times, x.values) for x in pieces), strict=True)
+    )
+    return pieces[0]._replace(times=times, values=values)
+
+
+class Joined:
+    """The signals of one run. The fastest output leads, or without any, the fastest input."""
+
+    def __init__(self, label: str, inputs: list[Signal], outputs: list[Signal]) -> None:
+        self.lead = lead = min(outputs or inputs, key=lambda x: x.interval or np.inf)
+        self._inputs, self._outputs = (
+            [x.on_clock_of(lead) for x in role] for role in (inputs, outputs)
+        )
+        self._leads = [x is lead for x in outputs]
+        readings = lead.values[:, None] if outputs else np.full((len(lead.times), 1), np.nan)
+        self.run = Run(label, np.zeros((len(lead.times), 0)), readings, lead.times, lead.stamps)
+        for x in self._inputs + self._outputs:
+            # An input that was set before the readings began may still hold, but not for ever.
+            early = lead.times[0] - x.times[-1] > max(
+                100 * np.ptp(lead.times), 86_400 / lead.stamps.unit
+            )
+            if early or x.times[0] > lead.times[-1]:
+                raise ValueError(
+                    f"{x.name!r} in {x.source} and {lead.name!r} in {lead.source} share no time. "
+                    "Check that their clocks have the same zero and the same unit."
+                )
+
+    def chunks(
+        self, times: Array, readings: Array, period: float, max_gap: float, report: LogReport
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """Times, inputs and readings, for one stretch of the lead's samples. It is cut where an
+        input is not known: before its first row, or more than `max_gap` of its rows after one."""
+        period /= self.lead.stamps.unit
+        held = [_held(x, times, period, max_gap) for x in self._inputs]
+        inputs, stale = (np.column_stack(x) for x in zip(*held, strict=True))
+        if stale.any(axis=1).sum() > max(_SPARSE_SHARE * len(self.lead.times), max_gap):
+            name = self._inputs[stale.sum(axis=0).argmax()].name
+            raise ValueError(f"{name!r} is not logged for much of the time. {HOLD_ADVICE}")
+        columns = zip(self._outputs, self._leads, strict=True)
+        others = [readings[:, 0] if leads else _nearest(x, times, period) for x, leads in columns]
+        readings = np.column_stack(others) if others else readings
+        known = ~(np.isnan(inputs) | stale).any(axis=1)
+        report.incomplete_rows += int(np.sum(~known))
+        for start, stop in np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(
+            -1, 2
+        ):
+            yield times[start:stop], inputs[start:stop], readings[start:stop]
+
+    def note(self, period: float) -> str:
+        fast = [repr(x.name) for x in self._inputs if _is_fast(x, period / self.lead.stamps.unit)]
+        averaged = f"; {', '.join(fast)} came faster, and was averaged over each sample"
+        return f"signals were joined on the clock of {self.lead.name!r}" + averaged * bool(fast)
+
+
+def _is_fast(signal: Signal, period: float) -> bool:
+    return 0 < signal.interval < 0.6 * period and len(signal.times) * period > np.ptp(signal.times)
+
+
+def _held(signal: Signal, times: Array, period: float, max_gap: float) -> tuple[Array, Array]:
+    """An input over each sample, and whether it is stale. A change goes to its nearest sample."""
+    present = ~np.isnan(signal.values)
+    stamps, values = signal.times[present], np.append(signal.values[present], np.nan)
+    last = np.searchsorted(stamps, times + period / 2) - 1  # -1 picks the NaN
+    if not len(stamps):
+        return values[last], last >= 0
+    stale = (last >= 0) & (times - stamps[last] > (max_gap + 1) * max(signal.interval, period))
+    if not _is_fast(signal, period):
+        return values[last], stale
+    ends = np.clip([times, times + period], stamps[0], None)
+    rows = np.searchsorted(stamps, ends, side="right") - 1
+    moves = values[:-1] - values[0]
+    area = np.append(0, np.cumsum(moves[:-1] * np.diff(stamps)))[rows] + moves[rows] * (
+        ends - stamps[rows]
+    )
+    mean = values[0] + (area[1] - area[0]) / np.maximum(ends[1] - ends[0], 1e-9 * period)
+    steady = np.abs(mean - values[last]) <= 1e-6 * np.ptp(moves)  # and so free of rounding
+    return np.where(steady | (last < 0), values[last], mean), stale
+
+
+def _nearest(signal: Signal, times: Array, period: float) -> Array:
+    """Each reading of another output at its nearest sample."""
+    readings, present = np.full(len(times), np.nan), ~np.isnan(signal.values)
+    stamps, values = signal.times[present], signal.values[present]
+    inside = (stamps >= times[0] - period / 2) & (stamps < times[-1] + period / 2)
+    readings[np.searchsorted((times[1:] + times[:-1]) / 2, stamps[inside])] = values[inside]
+    return readings
