@@ -62,7 +62,8 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
     pole_region : PoleRegion, optional
         Where poles may lie; by default the open unit disk.
     max_order : int, optional
-        The highest order to try. By default it is what the data support, up to 60. It does not bind ``refine=False``.
+        The highest order to try. By default it is what the data support, up to 60.
+        It does not bind ``refine=False``.
     delay : int, list of int or "auto", default="auto"
         Samples before the input can act, or one number for each input. 0 allows a direct term.
     disturbance : int or "auto", default="auto"
@@ -184,9 +185,7 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def from_model(cls, model: AnyModel) -> Self:
         """An estimator that predicts and scores with `model`, such as one from `load_model`."""
         if not isinstance(model, AnyModel):
-            raise ValueError(
-                f"model must be a LinearModel or a HammersteinWienerModel, as load_model gives; got {model!r}."
-            )
+            raise ValueError(f"model must be one that load_model or a fit gives; got {model!r}.")
         curved = not isinstance(model, LinearModel)
         estimator = cls(curves=curved, integrator=parts_of(model).system.has_integrator)
         estimator._adopt(model)

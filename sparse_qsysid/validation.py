@@ -15,6 +15,7 @@ from ._workflow.prediction import (
     evidence_for,
     model_readings,
     plant_fit,
+    tolerance,
 )
 from .estimator import final_step, list_values, read_inputs
 from .identification.bounded import order_proof
@@ -113,8 +114,7 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
     found = smoother(data, evidence.suspects, agree=True)
     wild = found.wild
     if any(smoother.outlier_fractions):
-        limits = np.array(smoother.epsilons)[:, None] * (1 + 1e-6)
-        wild = wild | (data.distance(found.output) > limits)
+        wild = wild | (data.distance(found.output) > tolerance(smoother, evidence))
     names = Names.of(model.input_names, model.output_names, model.n_inputs, model.n_outputs)
     labels = [name if model.input_names else f"input {name}" for name in names.inputs]
     # The first outputs of a chunk came from inputs that were not logged.
@@ -195,7 +195,7 @@ def order_lower_bound(estimator: Any, X: Any, y: Any) -> int:
         widened, intercept=bool(np.any(model.intercept)), integrator=model.input_offset is not None
     )
     # A model that agrees needs no disproof. Otherwise the bound may lie above its order.
-    agrees = (data.distance(found.output) > epsilon * (1 + 1e-9)).sum(axis=1) <= n_trimmed
+    agrees = (data.distance(found.output) > tolerance(smoother, evidence)).sum(axis=1) <= n_trimmed
     top, bound = min(model.order if agrees.all() else np.inf, order_proof.MAX_ORDER + 1), 0
     for j, count in enumerate(n_trimmed.tolist()):
         single, timings = widened.one_output(j), smoother.system.timings

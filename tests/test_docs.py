@@ -15,7 +15,16 @@ from sparse_qsysid.cli import main
 from sparse_qsysid.cli.arguments import build_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = ["", ".metrics", ".validation", ".preprocessing", ".plotting", ".datasets", ".logs"]
+MODULES = [
+    "",
+    ".metrics",
+    ".validation",
+    ".preprocessing",
+    ".plotting",
+    ".datasets",
+    ".logs",
+    ".pid",
+]
 PUBLIC = {
     name: getattr(module, name)
     for module in (importlib.import_module(f"sparse_qsysid{path}") for path in MODULES)
@@ -26,7 +35,8 @@ LAYERS = [  # a module may import from its own layer and those before
     "identification",
     "continuous model logs datasets preprocessing",
     "_workflow estimator",
-    "metrics validation plotting __init__ __version__",
+    "metrics validation pid",
+    "plotting __init__ __version__",
     "cli __main__",
 ]
 
@@ -80,7 +90,7 @@ def test_every_parameter_and_fitted_attribute_is_in_the_reference(fitted):
         assert f"{name} :" in QuantizedSparseSysID.__doc__
 
 
-@pytest.mark.parametrize("command", ["demo", "fit", "predict"])
+@pytest.mark.parametrize("command", ["demo", "fit", "tune", "predict"])
 def test_every_flag_is_in_the_manual(command, capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])

@@ -91,7 +91,7 @@ def fit_model(
         met = np.maximum(bound_met(np.where(found.wild, 0, distance), counts), 0)
         if epsilon is None:
             smoother = replace(smoother, epsilons=tuple(met.ravel().tolist()))
-        limit = tolerance(smoother, evidence.records)
+        limit = tolerance(smoother, evidence)
         outliers = distance > np.maximum(limit, met)
         model = with_parts(
             model,
@@ -113,7 +113,7 @@ def fit_model(
 
 
 def _from_rest(evidence: Evidence, settings: Settings) -> Evidence:
-    """With the input that the plant is said to have rested under as one sample before each chunk."""
+    """With the input that the plant rested under as one more sample before each chunk."""
     if settings.rest_input is None:
         return evidence
     data, readings, suspects = evidence

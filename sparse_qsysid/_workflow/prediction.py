@@ -21,6 +21,12 @@ from ..quantizer import Quantizer, check_levels, rejects
 
 _DRAWS = 40  # of the model, for its part of a deviation; that part is then known to about 10%
 
+_SYMPTOMS = {
+    "input curve": "the effect of {} is not in proportion to it, as with a dead band or a limit",
+    "output curve": "the gain changes with the output's level, as with a curved sensor",
+    "backlash": "the effect of {} depends on which way it last moved, as with backlash",
+    "varying speed": "its speed changes with the output's level, as that of a draining tank does",
+}
 ROUNDING = 1e-9  # of the output's size: what "within epsilon" forgives
 
 
@@ -136,12 +142,12 @@ def predict(
     return output, np.sqrt(variance)
 
 
-def tolerance(smoother: Smoother, data: Records) -> Array:
+def tolerance(smoother: Smoother, evidence: Evidence) -> Array:
     """How far each output may lie from a cell and be "within epsilon", as a column."""
-    limits = []
+    limits, (data, _, wild) = [], evidence
     for j, epsilon in enumerate(smoother.epsilons):
         edges = np.append(data.lower[j], data.upper[j])
-        edges = edges[np.isfinite(edges)]
+        edges = edges[np.isfinite(edges) & np.tile(~wild[j], 2)]
         size = (np.ptp(edges) if len(edges) else 0) or 7 * epsilon or 1.0
         limits.append(epsilon + ROUNDING * size + 1e-14 * abs(smoother.system.intercept[j]))
     return np.array(limits)[:, None]
@@ -183,21 +189,17 @@ def describe_departure(departure: Departure, model: AnyModel) -> str:
         else "the output"
     )
     source = "" if departure.input is None else printable(labels.inputs[departure.input])
-    symptom = {
-        "input curve": f"the effect of {source} is not in proportion to it, as with a dead band, a limit or a square law",
-        "output curve": "the gain changes with the output's level, as with a curved sensor or a soft limit",
-        "backlash": f"the effect of {source} depends on which way it last moved, as with backlash",
-        "varying speed": "its speed changes with the output's level, as that of a draining tank does",
-    }[departure.kind]
+    symptom = _SYMPTOMS[departure.kind].format(source)
+    where = "" if isinstance(model, LinearModel) else " even between its curves"
     remedy = "No static curve describes that: keep the plant within a narrower range"
     if departure.kind == "backlash":
-        remedy = "No static curve describes that: take up the slack, or fit a narrower range that is approached from one side"
+        remedy += ", approached from one side, or take up the slack"
     elif departure.is_static and isinstance(model, LinearModel):
         remedy = "Pass curves=True to fit that too, or keep the plant within a narrower range"
     elif departure.is_static:
         remedy = "Allow all curves with curves=True, if you did not; else keep to a narrower range"
     return (
-        f"The plant is not linear{' even between its curves' * (not isinstance(model, LinearModel))}: {symptom}. That explains about "
+        f"The plant is not linear{where}: {symptom}. That explains about "
         f"{departure.size:.0%} of the movement of {output}, which the model and its bands leave "
         f"out. {remedy}."
     )

@@ -55,7 +55,7 @@ def _run(arguments: Namespace) -> int:
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """Python drops a Ctrl-C that lands in one of the compiler's callbacks, so end there and then."""
+    """Python drops a Ctrl-C that lands in a callback of the compiler, so end there and then."""
 
     def hook(dropped: sys.UnraisableHookArgs) -> None:
         if _was_interrupted(dropped.exc_value):

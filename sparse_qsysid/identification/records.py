@@ -233,7 +233,7 @@ class Records:
         return _NO_BLUR if self.blur is None else self.blur[output]
 
     def _readings(self, change: Callable[[Array, float], Array]) -> dict[str, Any]:
-        """The fields that have a value for each reading. `change` also gets that of a missing one."""
+        """The fields with a value for each reading. `change` also gets that of a missing one."""
         blur = None if self.blur is None else change(self.blur, 1.0)
         return {
             "lower": change(self.lower, -np.inf),

@@ -101,7 +101,13 @@ def read_log(
     [7.0, 7.0, 8.0, nan, 9.0, 9.0]
     """
     sources = list(source) if isinstance(source, list | tuple) else [source]
-    keys = Keys(*map(_listed, (inputs, output, time, run)), _listed(names) + _listed(values))
+    keys = Keys(
+        _listed(inputs),
+        _listed(output),
+        _listed(time),
+        _listed(run),
+        _listed(names) + _listed(values),
+    )
     if not sources or not keys.inputs:
         raise ValueError("source and inputs must each name at least one.")
     if keys.long and (len(_listed(names)), len(_listed(values))) != (1, 1):

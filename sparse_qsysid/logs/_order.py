@@ -67,7 +67,7 @@ def _begins_stale(times: Array, usual: float) -> bool:
 
 
 def _wrap(stamps: Stamps, rows: Array, after: int, usual: float, readings: Array) -> float | None:
-    """The period of a clock that began again at zero. A restart breaks the rhythm, or the readings."""
+    """The period of a clock that wrapped. A restart would break the rhythm, or the readings."""
     last, first = stamps.values[rows[after - 1 : after + 1]].tolist()
     for period in stamps.periods:
         slack = max(20 * usual, period / 24 * (period % _HOUR == 0))

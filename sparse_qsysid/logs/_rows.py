@@ -81,7 +81,7 @@ class Reader:
         return Names(names[:n_inputs], names[n_inputs:], time[-1].name if time else None), runs
 
     def signals(self, table: Table) -> Iterator[tuple[ColumnKey, str, str, Signal]]:
-        """Each signal asked for that the table holds: its key, its run, its clock's name, itself."""
+        """Each signal that the table holds, after its key, its run and its clock's name."""
         keys = self.keys
         own = [key for key in keys.inputs + keys.outputs if keys.long or table.matches(key)]
         clocks = [key for key in keys.time if table.matches(key)] or keys.time

@@ -120,7 +120,8 @@ class CellTable(Table):
         self, positions: Sequence[int], text: Sequence[int], decimal: str | None
     ) -> list[Column]:
         marks = decimal_marks({n: self.sample(n) for n in positions if n not in text}, "", decimal)
-        return [Column(self.names[n], self.cells(n), *self._place, marks.get(n)) for n in positions]
+        place, lines = self._place
+        return [Column(self.names[n], self.cells(n), place, lines, marks.get(n)) for n in positions]
 
 
 class FrameTable(CellTable):

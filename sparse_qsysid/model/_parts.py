@@ -132,7 +132,7 @@ def migrate_format_1(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def migrate_format_2(old: dict[str, Any]) -> dict[str, Any]:
-    """It had no curves or ranges, and every disturbance could shift a run's level by its own size."""
+    """It had no curves or ranges, and a disturbance could shift a run's level by its size."""
     return old | {"curves": None, "level_stds": None, "input_ranges": None}
 
 

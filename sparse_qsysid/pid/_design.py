@@ -101,7 +101,8 @@ class Design:
         return float(1 / np.abs(self._change[0, (np.abs(loop) < 1).argmax()]))
 
     def _signed(self, gains: Gains) -> Gains:
-        return Gains(*(float(self._sign * x) + 0.0 for x in gains[:3]), float(gains.filter_time))
+        kp, ki, kd = (float(self._sign * x) + 0.0 for x in gains[:3])  # and never -0.0
+        return Gains(kp, ki, kd, float(gains.filter_time))
 
 
 def _maximise(design: Callable[[float], Gains], grid: Array, zooms: int) -> Gains:

@@ -87,7 +87,7 @@ def tune_pid(
     if posterior is None:
         warnings.warn(
             "This model does not know how sure it is, so the gains suit its estimate alone and "
-            "may be too high for the plant. Fit it again with refine=True, or lower max_sensitivity.",
+            "may be too high for the plant. Fit it again with refine=True.",
             IdentifiabilityWarning,
             stacklevel=2,
         )
@@ -111,10 +111,11 @@ def tune_pid(
         raise _refusal(*names, "how it responds to quick changes")
     notes = _assumptions(model)
     if speed < _COSTLY:
-        hold = f"{np.pi * period / crossovers[0] * speed:.2g} {'s' if model.sample_time else 'samples'}"
+        hold = np.pi * period / crossovers[0] * speed  # half a period of the loop that is hoped for
+        unit = "s" if model.sample_time else "samples"
         notes.append(
             f"The model's uncertainty costs {1 - speed:.0%} of the integral gain. To win it back, "
-            f"record more and larger steps of {names[0]}, about {hold} apart."
+            f"record more and larger steps of {names[0]}, about {hold:.3g} {unit} apart."
         )
     return Controller(
         kind=kind,

@@ -146,7 +146,7 @@ def output_displays(
     if shown is not None:
         evidence = evidence_for(model, chunks, model_readings(model, chunks, "y", shown))
     found = smoother(evidence.records, evidence.suspects, agree=True)
-    wild = evidence.records.distance(found.output) > tolerance(smoother, data)
+    wild = evidence.records.distance(found.output) > tolerance(smoother, evidence)
     plant, displays = plant_fit(model, evidence, wild)[0], []
     for j, noise in enumerate(smoother.noises):
         fills = np.nan, -np.inf, np.inf, False, np.nan

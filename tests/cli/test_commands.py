@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -107,9 +108,9 @@ def test_a_mistake_gives_one_line_and_writes_nothing(arguments, message, run, fo
 @pytest.mark.parametrize(
     ("name", "columns", "step", "least_fit", "order"),
     [
-        ("tclab_kelvin.csv", "--time 1 --input 2 --output 3", 0.32227, 92, 2),
-        ("tclab_two_heaters.txt", "--time 1 --input 2 --input 3 --output 4", 0.03223, 97, 5),
-        ("incubator.csv", "--time time --input heater_on --output t1", 0.0625, 88, 2),
+        ("tclab_kelvin.csv", "--time 1 --input 2 --output 3", 0.32227, 97, 2),
+        ("tclab_two_heaters.txt", "--time 1 --input 2 --input 3 --output 4", 0.03223, 97, 3),
+        ("incubator.csv", "--time time --input heater_on --output t1", 0.0625, 86, 2),
         (
             "espresso_boiler.csv",
             "--time time --input heat_level --output boiler_temp_c",
@@ -128,6 +129,74 @@ def test_measured_heaters_get_a_low_order_and_a_positive_gain(
     assert summary["fit_percent"] > least_fit
     assert summary["order"] <= order
     assert summary["gains"][0] > 0
+
+
+def test_the_incubator_is_forecast_from_its_true_ambient(measured, run):
+    """A free state could raise the fit to its training data, at the cost of both of these."""
+    columns = "--time", "time", "--input", "heater_on", "--output", "t1"
+    summary = json.loads(
+        run("fit", measured / "incubator.csv", *columns, "--holdout", 0.5, "--json").out
+    )
+    assert summary["holdout_fit_percent"] > 70
+    assert summary["intercept"] == pytest.approx(23.2, abs=1.5)  # the first readings
+
+
+def test_a_measured_step_test_gives_the_plant_that_one_fits_by_hand(measured, run):
+    columns = "--time", "Time", "--input", "Q1", "--output", "T1"
+    summary = json.loads(
+        run("fit", measured / "tclab_step.csv", *columns, "--holdout", 0.3, "--json").out
+    )
+    (process,) = summary["process_models"]
+    assert process["gain"] == pytest.approx(0.70, rel=0.02)
+    assert process["time_constants"] == pytest.approx([140, 20], rel=0.15)
+    assert summary["holdout_too_flat"] == [True]
+    assert summary["holdout_errors"][0] < 0.5
+
+
+def test_fit_and_tune_give_the_same_gains(run, folder):
+    first = json.loads(
+        run(*FIT, "--tune", "pid", "--save", "m.json", "--plot", "a.png", "--json").out
+    )
+    second = json.loads(run("tune", "m.json", "--kind", "PID", "--input", 1, "--json").out)
+    assert first["controller"] | {"warnings": []} == second
+    assert second["ti"] == pytest.approx(second["kp"] / second["ki"])
+    text = run("tune", "m.json", "--plot", "b.png", "--max-jump", 2).out
+    assert "decided by: the sensor, one level of which may move power by 2" in text
+    assert (folder / "b.png").stat().st_size > 10_000
+    assert "--at is for a model with curves" in run("tune", "m.json", "--at", 3, status=2).err
+    assert "Add --tune" in run(*FIT, "--max-jump", 3, status=2).err
+
+
+def test_a_motors_dead_band_is_warned_of_then_fitted_and_tuned_for(run):
+    rng = np.random.default_rng(0)
+    u = steps(rng, 1500, 10, 40)
+    speed = rounded(lags(u - u.clip(-0.3, 0.3), 8, 2), 0.02, rng, 0.01)
+    pd.DataFrame({"volts": u, "speed": speed}).to_csv("motor.csv", index_label="t")
+    fit = "fit", "motor.csv", "--time", "t", "--input", "volts", "--output", "speed"
+    plain = run(*fit, "--plot", "plain.png")
+    assert (plain.err.count("Pass --curves to fit"), "not linear" in plain.out) == (1, True)
+    curved = run(*fit, "--curves", "--save", "m.json", "--tune", "--plot", "curved.png")
+    width = re.search(r"dead band of volts, width: (\S+) \((\S+) to (\S+)\)", curved.out)
+    assert float(width[2]) <= float(width[1]) == pytest.approx(0.6, abs=0.02)
+    assert "not linear" not in curved.out + curved.err
+    predicted = pd.read_csv(io.StringIO(run("predict", "m.json", "motor.csv").out)).predicted
+    assert np.std(predicted - speed) < 0.015
+    whole, local = (
+        json.loads(run("tune", "m.json", "--json", *at).out) for at in ([], ["--at", 0.7])
+    )
+    assert 0 < whole["ki"] <= 1.02 * local["ki"]
+    assert "do not determine" in run("tune", "m.json", "--at", 0, status=2).err
+
+
+def test_warnings_name_flags_and_come_once(run):
+    rng = np.random.default_rng(0)
+    time = np.cumsum(rng.exponential(1, 300) + 0.2)
+    pd.DataFrame({"t": time, "u": 5.0, "z": 3 * (1 - np.exp(-time / 40))}).round(6).to_csv("a.csv")
+    fit = "fit", "a.csv", "--time", "t", "--input", "u", "--output", "z"
+    advised = re.search(r"such as ([\d.]+\d)", run(*fit, status=2).err)[1]
+    lines = run(*fit, "--sample-time", advised, "--holdout", 0.2).err.splitlines()
+    assert sum("--rest" in line for line in lines) == 1
+    assert not any("=" in line or "left out" in line for line in lines)
 
 
 def test_a_working_plant_is_reported_whole(run):

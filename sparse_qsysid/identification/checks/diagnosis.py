@@ -158,8 +158,8 @@ def _of_readings(best: Candidate, names: Names) -> Iterator[Doubt]:
             yield Doubt(
                 f"{names.readings(j)} repeat the one before {repeats} times, though they otherwise "
                 "move by many levels: an export has filled in rows, or a link froze. Repeats give "
-                "false resonances and a wrong gain. Keep one row for each reading, or mark repeated "
-                "readings, and inputs that froze with them, as missing (NaN)."
+                "false resonances and a wrong gain. Keep one row for each reading, or mark "
+                "repeated readings, and inputs that froze with them, as missing (NaN)."
             )
         elif _wraps(best, j):
             yield Doubt(
@@ -197,8 +197,8 @@ def _of_inputs(best: Candidate, names: Names) -> Iterator[Doubt]:
         if not len(moves):
             yield Doubt(
                 f"Input {name} is constant in every chunk, so its effect cannot be told from that "
-                "of the initial states. If it stepped just before the log began, pass its earlier value "
-                "as rest=. Otherwise record it while it changes.",
+                "of the initial states. If it stepped just before the log began, pass its "
+                "earlier value as rest=. Otherwise record it while it changes.",
                 gains,
             )
             continue

@@ -120,8 +120,8 @@ class CurvedFit:
         pairs = zip(np.split(gather[size:] @ step, counts), problem.passes, strict=True)
         problem = problem._replace(shift=problem.shift - [own @ x.mean_slopes for own, x in pairs])
         source, objective = self._source(shapes), self.linear.objective
-        assert objective.region is not None
         objective = replace(objective, data=source.aligned(self.linear.timings), loss=loss)
+        assert objective.region is not None
         dynamics = fit.dynamics.moved(step[:size], objective.region)
         moved = objective.regress(dynamics, problem, objective.ridges(fit))[0]
         return CurvedFit(self.raw, shapes, Candidate(source, objective, moved, self.linear.heads))

@@ -89,7 +89,7 @@ class CurvedSmoother(Smoother):
         return self.shapes.apply(data), found._replace(plant=plant, output=output)
 
     def drawn(self, linear: Smoother, shared: Array | None, rng: np.random.RandomState) -> Smoother:
-        normal = rng.normal(size=self.root.shape[1])
+        normal: Array = rng.normal(size=(self.root.shape[1],))
         if shared is not None:
             normal[: len(shared)] = shared
         return self.around(linear, self.shapes.moved(self.root @ normal), self.root[:, :0])

@@ -41,8 +41,10 @@ class Tolerance:
 
     def excess(self, data: Records, fit: Fit) -> float:
         """By how many units `fit` needs a wider bound; negative if it has room to spare."""
-        needed = bound_met(data.distance(fit.output), self.n_trimmed)
-        return float(((needed - self.epsilon) / self.unit).max())
+        return self.excess_of(data.distance(fit.output))
+
+    def excess_of(self, distance: Array) -> float:
+        return float(((bound_met(distance, self.n_trimmed) - self.epsilon) / self.unit).max())
 
     def least_margin(self, data: Records) -> float:
         """What must be left to spare, so that the states can be found again from the readings."""
@@ -95,9 +97,10 @@ def _by_stretches(objective: Objective, fit: Fit, tolerance: Tolerance) -> Fit |
         if not met(found):
             return fit
         trial = hard.on_whole(found, trial)
-        if tolerance.met(data, trial):
+        distance = data.distance(trial.output)
+        if tolerance.excess_of(distance) < -tolerance.least_margin(data):
             return trial
-        hard.add(trial)
+        hard.add(trial, distance)
     return None
 
 

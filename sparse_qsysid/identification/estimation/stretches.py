@@ -27,12 +27,12 @@ class HardStretches:
         self._blocks, self._count = data.blocks(length), _SAMPLES // (2 * length)
         self._follows = ~np.isin(self._blocks, data.starts)  # another block of its chunk
         self._chosen = np.zeros(len(self._blocks), dtype=bool)
-        self.add(fit)
+        self.add(fit, data.distance(fit.output))
 
-    def add(self, fit: Fit) -> None:
+    def add(self, fit: Fit, distance: Array) -> None:
         """Take in what `fit` misses most. `part` then has all that was taken in so far."""
         data, chosen = self._data, self._chosen
-        distances = np.maximum.reduceat(data.distance(fit.output), self._blocks, axis=1)
+        distances = np.maximum.reduceat(distance, self._blocks, axis=1)
         excess = ((distances - self._epsilon) / self._unit).max(axis=0)
         hardest = np.argsort(-excess, kind="stable")[: self._count]
         hardest = hardest[excess[hardest] > -np.inf]

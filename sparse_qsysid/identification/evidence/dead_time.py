@@ -30,7 +30,7 @@ def longest_lag(data: Records) -> int:
 
 
 def scan_lags(candidate: Candidate, columns: Sequence[int]) -> tuple[list[int], float]:
-    """For each input in `columns`, the lag at which one real pole best explains what the other inputs leave.
+    """For each of the `columns`, the lag at which one real pole explains most of what is left.
 
     Also the best of those poles. The cost is that of a few Fourier transforms, whatever the lag.
     """

@@ -48,7 +48,7 @@ def noises_of_orders(
 def with_pole(
     noises: Sequence[Noise], pole: complex, output: Array, data: Records
 ) -> tuple[Noise, ...]:
-    """Each with a pair of poles more: `pole` and its conjugate, or those of a ramp for a real one."""
+    """Each with a pair of poles more: `pole` and its conjugate, or a ramp's for a real one."""
     found, pair = [], _pair(pole) if pole.imag else _ramp(data.longest)
     for j, noise in enumerate(noises):
         if noise.order + 2 <= _MOST:

@@ -171,7 +171,7 @@ class Neighbours:
         if len(real := modes[modes.imag == 0]):
             quickest = real[np.abs(real).argmin()]
             dynamics = guide.fit.dynamics.with_modes(np.delete(modes, np.argmax(modes == quickest)))
-            shift = max(_time_constants(quickest), 1)
+            shift = max(float(_time_constants(quickest)), 1.0)
             timings = _shifted(guide.timings, shift, direct=bool(shift == 1))
             if shift == 1 or (len(modes) > 1 and shift < _LASTING * guide.data.longest):
                 yield guide.moved_to(guide.source, timings, dynamics)

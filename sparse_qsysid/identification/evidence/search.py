@@ -45,7 +45,7 @@ class Search:
         search = cls(settings, prompt)
         for static in starts.without_poles(data, settings, prompt):
             search.enter(static, "no plant")
-            first = None
+            first: Candidate | None = None
             for start in sorted(starts.with_one_lag(static, settings), key=lambda x: x.nats):
                 rival = None if start.source.at_rest and _is_step_test(start) else first
                 first = search.add(start, "one lag", rival) or first

@@ -15,10 +15,8 @@ from ..estimation.losses import Likelihood
 from .candidate import Candidate
 from .disturbance import is_white
 
-_BETTER, _PROMISING = (
-    0.8,
-    0.95,
-)  # of the error; fitting a true disturbance by the plant seldom gains as much
+# Of the error. Fitting a true disturbance by the plant seldom gains as much.
+_BETTER, _PROMISING = 0.8, 0.95
 # The share of the disturbance's variance that is taken for white noise at each step. Going there
 # at once can leave the valley of the likeliest model.
 _WHITE_SHARES = (0.1, 0.5, 0.97)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.registry import CPUDispatcher
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -72,15 +73,22 @@ class _ForgivingCache(FunctionCache):
                 _say(f"the compiled code could not be saved. {_NOT_KEPT}")
 
 
+class _Kernel(CPUDispatcher):
+    def enable_caching(self) -> None:
+        self._cache = _ForgivingCache(self.py_func)
+
+
 def _say(message: str) -> None:
     print(f"[sparse-qsysid] {message}", file=sys.stderr, flush=True)
 
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` when it is first called, and keep the result on disk where possible."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    compiled = _Kernel(function, locals={}, targetoptions={"nopython": True, **_OPTIONS})
     try:
-        compiled._cache = _ForgivingCache(function)  # Numba has no public way to choose a cache
+        compiled.enable_caching()
     except RuntimeError:  # no folder to cache in is writable
         _NOTICE.cached = False
     return cast(_Function, compiled)

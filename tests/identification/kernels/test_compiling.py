@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from truth import default_fit, lags, rounded, steps, wander
 
 from sparse_qsysid.identification.kernels import (
@@ -13,9 +14,10 @@ from sparse_qsysid.identification.kernels import (
     matrices,
     pointwise,
     state_space,
+    whitening,
 )
 
-MODULES = cone, elimination, epigraph, kalman, matrices, pointwise, state_space
+MODULES = cone, elimination, epigraph, kalman, matrices, pointwise, state_space, whitening
 
 
 def python(code, **environment):
@@ -54,6 +56,19 @@ def test_nothing_compiles_at_import_and_the_first_call_says_that_it_does(tmp_pat
     )
     assert (first[0], second) == ("imported", ["imported"])
     assert "compiling" in first[1]
+
+
+def test_a_cache_that_cannot_be_read_or_written_is_a_miss(tmp_path):
+    code = "from sparse_qsysid import *; print(round(LinearModel.from_residues([0.5], [1]).gain))"
+    python(code, NUMBA_CACHE_DIR=str(tmp_path))
+    for pattern in "*.nbc", "*.nbi":
+        for file in [*tmp_path.rglob(pattern)] or pytest.fail("nothing was cached"):
+            file.write_bytes(b"")
+        assert python(code, NUMBA_CACHE_DIR=str(tmp_path)).stdout == "2\n"
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)).stderr == ""  # it was mended
+    full = "import os\ndef refuse(*_): raise OSError(28, 'full')\nos.replace = refuse\n"
+    result = python(full + code, NUMBA_CACHE_DIR=str(tmp_path / "other"))
+    assert (result.stdout, "could not be saved" in result.stderr) == ("2\n", True)
 
 
 def test_other_code_compiles_undisturbed():

@@ -1,0 +1,141 @@
+"""The default search on step tests, on many modes, and on records that go wrong."""
+
+import numpy as np
+import pytest
+from scipy import signal
+from truth import default_fit, lags, relative_error, rounded, steps, wander
+
+from sparse_qsysid import QuantizedSparseSysID
+from sparse_qsysid.identification.evidence.candidate import Candidate
+
+
+def step_test(before, seed=0, length=600):
+    rng = np.random.default_rng(seed)
+    u = np.repeat([10.0, 60.0], [before, length - before])
+    return u, rounded(
+        21 + 0.7 * lags(u - 10, 130, 20) + wander(rng, length, 0.98, 0.15), 0.3, rng, 0.05
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("before", [1, 5, 60])
+def test_one_step_under_drift_gives_the_plant(before, seed):
+    estimator, said = default_fit(*step_test(before, seed))
+    truth = 0.7 * lags(np.ones(500), 130, 20)
+    assert (relative_error(estimator.model_.step_response(500), truth) < 0.025, said) == (True, "")
+
+
+@pytest.mark.parametrize("options", [{}, {"epsilon": 0.6}])
+def test_a_step_before_the_log_needs_rest_and_the_warning_says_so(options):
+    u, z = step_test(0)
+    assert "rest=" in default_fit(u, z, **options)[1]
+    estimator, said = default_fit(u, z, rest=10, **options)
+    assert (estimator.model_.gain, said) == (pytest.approx(0.7, rel=0.03), "")
+
+
+def test_a_plant_in_motion_gets_a_free_state_unless_rest_is_declared():
+    rng = np.random.default_rng(0)
+    u = np.repeat([1.0, 0.0, 1.0], [200, 70, 150])
+    y = lags(u, 30)[200:]
+    z = rounded(y, 0.02, rng, 0.01)
+    assert default_fit(u[200:], z)[0].model_.gain == pytest.approx(1, rel=0.02)
+    assert not default_fit(u[200:], z, rest=True, epsilon=0.05)[0].consistent_
+
+
+@pytest.mark.parametrize("rest", ["yes", [1, 2], np.nan])
+def test_a_bad_rest_is_named(rest):
+    with pytest.raises(ValueError, match="rest"):
+        default_fit(*step_test(5), rest=rest)
+
+
+def test_the_trace_shows_each_candidate_and_a_failure_drops_only_that_one(monkeypatch, capsys):
+    improved = Candidate.improved
+
+    def failing(self, *arguments, **options):
+        if self.order == 3:
+            raise np.linalg.LinAlgError("made to fail")
+        return improved(self, *arguments, **options)
+
+    monkeypatch.setattr(Candidate, "improved", failing)
+    assert default_fit(*step_test(20), verbose=2)[0].order_ == 2
+    trace = capsys.readouterr().err
+    assert (trace.count("log evidence") > 5, "dropped: made to fail" in trace) == (True, True)
+
+
+def many_modes(count, length=6000):
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=length)
+    sections = [
+        ([0, 0.1 * np.sin(w)], [1, -1.96 * np.cos(w), 0.98**2])
+        for w in np.linspace(0.15, 2.9, count)
+    ]
+    y, pulse = (sum(signal.lfilter(*s, x) for s in sections) for x in (u, np.eye(1, 300)[0]))
+    z = rounded(y, 0.2, rng, 0.02)
+    z[rng.random(length) < 0.05] = np.nan
+    return u, z, pulse
+
+
+def test_twelve_modes_are_found_through_gaps_and_a_limit_that_binds_is_named():
+    u, z, pulse = many_modes(12)
+    estimator, said = default_fit(u, z)
+    assert (estimator.order_, said) == (24, "")
+    assert relative_error(estimator.model_.impulse_response(300), pulse) < 0.02
+    assert "max_order" in default_fit(u[:1500], z[:1500], max_order=6)[1]
+
+
+def test_a_stated_delay_may_be_very_long_and_one_too_long_is_named():
+    rng = np.random.default_rng(0)
+    u = steps(rng, 10_000)
+    far = default_fit(u, rounded(lags(u, 12, delay=1100), 0.05, rng, 0.02), delay=1100)[0]
+    assert far.model_.gain == pytest.approx(1, rel=0.01)
+    z = rounded(lags(u[:800], 4, delay=3), 0.02, rng, 0.01)
+    assert "delay=" in default_fit(u[:800], z, delay=5)[1]
+
+
+def test_an_undeclared_integrator_is_advised():
+    rng = np.random.default_rng(0)
+    u = steps(rng, 800)
+    assert (
+        "integrator=True" in default_fit(u, rounded(np.cumsum(lags(u, 4)) / 20, 0.05, rng, 0.02))[1]
+    )
+
+
+def test_repeated_rows_and_too_few_readings_are_warned_of_and_a_static_plant_is_not():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=400)
+    z = rounded(lags(u, 2), 0.01, rng, 0.01)
+    assert "repeat" in default_fit(np.repeat(u, 2), np.repeat(z, 2))[1]
+    assert default_fit(u[:8], rng.normal(size=8))[1]
+    estimator, said = default_fit(u, 2 * u)
+    assert (estimator.model_.gain, said) == (pytest.approx(2), "")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_order_of_the_inputs_does_not_matter(seed):
+    rng = np.random.default_rng(seed)
+    u = np.c_[steps(rng, 700), steps(rng, 700)]
+    z = rounded(
+        np.c_[lags(u[:, 0], 15), lags(u[:, 1], 5, delay=3)] @ [[1, 0.4], [-0.5, 1]], 0.05, rng, 0.02
+    )
+    first, second = (default_fit(x, z)[0].model_ for x in (u, u[:, ::-1]))
+    assert first.order == second.order == 2
+    np.testing.assert_allclose(first.gain, second.gain[:, ::-1], atol=0.005)
+
+
+def test_a_heavy_tail_is_kept_and_a_glitch_beyond_it_is_not():
+    rng = np.random.default_rng(0)
+    u = steps(rng, 5000)
+    z = lags(u, 10) + 0.01 * rng.laplace(size=5000) * rng.exponential(size=5000) ** 0.5
+    z[3000] += 3
+    wild = np.flatnonzero(default_fit(u, z)[0].outliers_[0])
+    assert (3000 in wild, len(wild) <= 4) == (True, True)
+
+
+def test_readings_under_a_quick_disturbance_leave_no_lasting_level():
+    rng = np.random.default_rng(0)
+    u = steps(rng, 6000)
+    z = lags(u, 10) + wander(rng, 6000, 0.9, 0.2)
+    estimator = QuantizedSparseSysID().fit([u], [z])
+    shown = np.where(np.arange(600) < 30, lags(u[:600], 10) + 0.3, np.nan)
+    forecast = estimator.predict([u[:600]], readings=[shown])[0]
+    assert abs(np.mean(forecast[300:] - lags(u[:600], 10)[300:])) < 0.05
