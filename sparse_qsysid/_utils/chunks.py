@@ -17,7 +17,7 @@ from .arrays import PANDAS, as_numbers, as_pandas, column_names
 from .support import Array
 
 _Form = Literal["record", "list", "tuple", "stack"]
-_LARGEST = 1e60  # so that the square of a gain, an output over an input, stays finite
+_LARGEST = 1e140  # so that sums of squares stay finite
 _FEW_COLUMNS = 8  # a bare matrix with more is likelier to be (chunks, samples) than outputs
 _UNEVEN_SHARE = 0.05  # of a clock's intervals that may be double by jitter alone
 

@@ -65,7 +65,7 @@ def fit_model(
         for sensor, row, wild in zip(given, readings, suspects, strict=True)
     ]
     sensors = [with_saturation(x, False, False) if may_saturate(x) else x for x in sensors]
-    evidence = _from_rest(gather(chunks, readings, sensors, suspects), settings)
+    evidence, settings = _from_rest(gather(chunks, readings, sensors, suspects), settings)
     data, scaling = _scaled(evidence, sensors, settings, names)
     unit, inputs = scaling.output_unit, evidence.records.inputs
     ranges = np.column_stack([inputs.min(axis=0), inputs.max(axis=0)])
@@ -112,17 +112,21 @@ def fit_model(
     )
 
 
-def _from_rest(evidence: Evidence, settings: Settings) -> Evidence:
+def _from_rest(evidence: Evidence, settings: Settings) -> tuple[Evidence, Settings]:
     """With the input that the plant rested under as one more sample before each chunk."""
-    if settings.rest_input is None:
-        return evidence
+    if (before := settings.rest_input) is None:
+        return evidence, settings
     data, readings, suspects = evidence
+    if settings.timings is not None:  # a constant input's direct term is only a second intercept
+        pairs = zip(settings.timings, np.ptp(data.inputs, axis=0), strict=True)
+        timings = tuple(x._replace(direct=x.direct and bool(span or x.lag)) for x, span in pairs)
+        settings = replace(settings, timings=timings)
     places = data.starts[:-1]
-    return Evidence(
-        data.after(settings.rest_input),
+    readings, suspects = (
         np.insert(readings, places, np.nan, axis=1),
         np.insert(suspects, places, False, axis=1),
     )
+    return Evidence(data.after(before), readings, suspects), settings
 
 
 def _reconstruct(smoother: Smoother, evidence: Evidence, settings: Settings) -> Reconstruction:

@@ -79,9 +79,9 @@ def _wrap(stamps: Stamps, rows: Array, after: int, usual: float, readings: Array
     decade = 10.0 ** np.floor(np.log10(exact))
     binary = (scale * 2.0 ** np.round(np.log2(exact / scale)) for scale in (1, 1e-3, 1e-6))
     rounds = [*(step * round(exact / step) for step in (decade / 2, 60.0)), 12.0, 24.0, *binary]
-    near = readings[rows[max(after - 200, 0) : after + 200]]
+    near = rows[max(after - 200, 0) : after + 200]
     jump = np.abs(readings[rows[after]] - readings[rows[after - 1]])
-    moves = np.delete(np.abs(np.diff(near, axis=0)), min(after, 200) - 1, axis=0)
+    moves = np.abs(np.diff(readings[near], axis=0))[np.diff(stamps.values[near]) > 0]
     if (jump > 1.5 * np.nan_to_num(moves).max(axis=0, initial=0)).any():
         return None
     return next((float(x) for x in rounds if abs(x - exact) < usual / 2 and last <= x), None)

@@ -33,6 +33,12 @@ def rhythms(intervals: Sequence[Array], precision: float, given: float | None) -
             note = f"the clock ticks only every {tick:.3g} s, so rows were spread evenly"
             yield Rhythm(period, steps, tick, note)
     typical = given or typical_interval(joined)
+    if (
+        given
+        and np.median(joined) > 3 * given
+        and np.mean(np.abs(joined / given % 1 - 0.5) < 0.3) > 0.3
+    ):
+        return  # events at any time, with no rhythm to follow
     tick = precision * (precision < typical / 3.5)  # a coarser one could hide lost rows
     yield Rhythm(typical, [_steps(x / typical) for x in intervals], tick)
     for period in () if given else _finer_periods(joined, typical):

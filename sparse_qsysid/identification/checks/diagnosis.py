@@ -154,7 +154,7 @@ def _of_readings(best: Candidate, names: Names) -> Iterator[Doubt]:
                 "away from zero with fit_intercept=False.",
                 j,
             )
-        elif repeats := count_repeats(data.one_output(j), innovations[j]):
+        elif repeats := count_repeats(data.one_output(j), innovations[j], best.fit.modes):
             yield Doubt(
                 f"{names.readings(j)} repeat the one before {repeats} times, though they otherwise "
                 "move by many levels: an export has filled in rows, or a link froze. Repeats give "

@@ -17,17 +17,19 @@ from ..._utils.support import Array
 from ..basis import direct_sum, identity
 from ..estimation.covariance import Gaussian, joint_root
 from ..estimation.fit import outputs
-from ..estimation.levenberg_marquardt import bounded_step, reduced_problem
+from ..estimation.levenberg_marquardt import bounded_step, minimise, reduced_problem
 from ..estimation.losses import FilterPass, Likelihood
 from ..estimation.normal_equations import Quadratic, joint_equations
 from ..evidence.candidate import Candidate
 from ..evidence.priors import coefficient_prior
+from ..evidence.simulation import is_contradicted, is_much_nearer, toward_white
 from ..kernels.whitening import whiten
 from ..records import Records
 from .shape import Shape, Shapes
 
 _NUDGE = 1e-4  # of a coordinate, for derivatives by differences
 _STEPS, _SETTLED = 25, 0.1  # and the nats that a step must gain
+_FAR_OFF = 0.25  # of the outputs' deviation; nearer than that, freed curves only follow the drift
 _EACH_CURVE = 3.0  # nats: most channels are straight
 _SPREADS = 0.02, 30.0  # the least and the most that a smooth curve's bends may be expected to be
 
@@ -69,11 +71,11 @@ class CurvedFit:
         """At the nearest minimum from there."""
         return self._on(self.shapes.with_channel(channel, shape)).improved()
 
-    def improved(self) -> CurvedFit:
+    def improved(self, hold_noise: bool = False) -> CurvedFit:
         """Levenberg-Marquardt, with the smoothness of each curve learnt along the way."""
         fit, damping = self, 1.0
         for _ in range(min(_STEPS, 2 * self.linear.affordable_steps)):
-            trial = fit._stepped(damping)
+            trial = fit._stepped(damping, hold_noise)
             gain = fit._penalised - trial._penalised
             if gain > 0:
                 fit, damping = trial._with_spreads(fit), max(damping / 2, 1.0)
@@ -82,6 +84,20 @@ class CurvedFit:
             if abs(gain) < _SETTLED or damping > 1000:
                 break
         return fit
+
+    def refitted_to_simulate(self) -> CurvedFit | None:
+        """As `evidence.simulation` does for a linear model, with the input curves free too."""
+        if self.linear.error < _FAR_OFF or not is_contradicted(self.linear):
+            return None
+        # Under a noise that is held fixed, an output's curve would only reshape the errors.
+        inputs, straight = self.shapes.channels[: self.shapes.n_inputs], self.shapes.straight()
+        fit = self._on(replace(straight, channels=inputs + straight.channels[len(inputs) :]))
+        for loss in toward_white(self.linear):
+            held = minimise(replace(fit.linear.objective, loss=loss), fit.linear.fit, max_steps=0)
+            fit = replace(fit, linear=fit.linear.with_fit(held)).improved(hold_noise=True)
+        if not is_much_nearer(fit.linear, self.linear):
+            return None
+        return replace(fit, linear=fit.linear.with_noises_near(self.linear.noises))
 
     def gaussian(self) -> tuple[Gaussian, Array]:
         """Of the linear model with the curves left free, and the curves' rows of the joint root."""
@@ -109,10 +125,14 @@ class CurvedFit:
     def _on(self, shapes: Shapes) -> CurvedFit:
         return CurvedFit(self.raw, shapes, self.linear.moved_to(self._source(shapes)))
 
-    def _stepped(self, damping: float) -> CurvedFit:
+    def _stepped(self, damping: float, hold_noise: bool) -> CurvedFit:
         (hessian, descent, problem, gather), fit = self._equations, self.linear.fit
-        step = bounded_step(hessian, descent, damping)
-        size, end = fit.dynamics.n_coordinates, len(step) - self.shapes.size
+        size, end = fit.dynamics.n_coordinates, len(descent) - self.shapes.size
+        free, step = (
+            np.delete(np.arange(len(descent)), np.s_[size : end if hold_noise else size]),
+            0 * descent,
+        )
+        step[free] = bounded_step(hessian[np.ix_(free, free)], descent[free], damping)
         shapes, loss = self.shapes.moved(step[end:]), fit.loss.moved(step[size:end])
         # The input curves act through the new inputs; the rest leaves the plant less to do.
         step[end : end + sum(x.size for x in shapes.channels[: shapes.n_inputs])] = 0

@@ -25,33 +25,25 @@ _SAMPLE = 20_000
 
 
 def search_curves(linear: Search) -> tuple[Search, CurvedFit]:
-    """In turns: each channel's curve around the linear model, and that model within the curves."""
+    """The curves with the most evidence, and the search of linear models between them."""
     leader, settings, prompt = linear.best(), linear.settings, linear.neighbours.prompt
     whole = replace(_with_widths(leader.source), all_pole=False)
     smooth = _smooth_shapes(whole)
     allowed = [
         n for n, shape in enumerate(smooth) if shape.size and settings.curves[n >= whole.n_inputs]
     ]
-    shapes = Shapes(tuple(shape.straight() for shape in smooth), whole.n_inputs)
+    shapes = Shapes(tuple(smooth), whole.n_inputs).straight()
     raw = whole.sample(_SAMPLE, _SAMPLE, _SAMPLE // 8) if whole.n_samples > 3 * _SAMPLE else whole
     on_raw = replace(settings, at_rest=settings.at_rest and raw.at_rest)
     search = Search.near([leader], raw, on_raw, prompt)
     fit = CurvedFit(raw, shapes, search.best())
     if not leader.order and not len(leader.data.direct):
         fit = min([fit, *_folded(fit, smooth, allowed, search)], key=_cost)
-    for _ in range(_ROUNDS):
-        settings.progress.note(f"fitting curves around order {fit.linear.order}")
-        before = fit.cost
-        # The channel that gains most goes first, or another's curve would imitate its own.
-        trials = {n: _trial(fit, n, smooth[n]) for n in allowed}
-        start = fit
-        for n in sorted(trials, key=lambda n: _cost(trials[n])):
-            smoothed = trials[n] if fit is start else _trial(fit, n, smooth[n])
-            fit = _best_form(fit, n, smoothed)
-        if fit.cost > before - _GAIN:
-            break
-        search = _search_within(fit, search)
-        fit = CurvedFit(raw, fit.shapes, search.best()).improved()
+    start, fit = fit, _in_turns(fit, search, smooth, allowed)
+    inputs = [n for n in allowed if n < whole.n_inputs]
+    if inputs and any(shape.size for shape in fit.shapes.channels[whole.n_inputs :]):
+        # An output's curve that went first can imitate an input's, and then stay.
+        fit = min(fit, _in_turns(start, search, smooth, inputs), key=_cost)
     if not fit.shapes.size:
         return linear, CurvedFit(whole, shapes, leader)
     if raw is not whole:
@@ -60,6 +52,21 @@ def search_curves(linear: Search) -> tuple[Search, CurvedFit]:
         fit = fit if found.is_large else fit.improved()
     search = Search.near([fit.linear], fit.shapes.apply(whole), settings, prompt)
     return search, CurvedFit(whole, fit.shapes, search.best())
+
+
+def _in_turns(fit: CurvedFit, search: Search, smooth: list[Shape], allowed: list[int]) -> CurvedFit:
+    """Each channel's curve around the linear model, and then that model within the curves."""
+    for _ in range(_ROUNDS):
+        search.settings.progress.note(f"fitting curves around order {fit.linear.order}")
+        # The channel that gains most goes first, or another's curve would imitate its own.
+        start, trials = fit, {n: _trial(fit, n, smooth[n]) for n in allowed}
+        for n in sorted(trials, key=lambda n: _cost(trials[n])):
+            fit = _best_form(fit, n, trials[n] if fit is start else _trial(fit, n, smooth[n]))
+        if fit.cost > start.cost - _GAIN:
+            break
+        search = _search_within(fit, search)
+        fit = CurvedFit(fit.raw, fit.shapes, search.best()).improved()
+    return fit
 
 
 def _search_within(fit: CurvedFit, search: Search) -> Search:
@@ -123,9 +130,16 @@ def _with_widths(data: Records) -> Records:
 
 def _smooth_shapes(data: Records) -> list[Shape]:
     """For each channel a straight line with knots to bend at; none if it shows two values only."""
-    edges = (np.append(low, high) for low, high in zip(data.lower, data.upper, strict=True))
+    cells = zip(data.lower, data.upper, data.seen, strict=True)
+    edges = (np.append(low[seen], high[seen]) for low, high, seen in cells)
     inputs = [_with_knots(column, monotone=False) for column in data.inputs.T]
-    return inputs + [_with_knots(x[np.isfinite(x)], monotone=True) for x in edges]
+    return inputs + [_with_knots(_crossed(x), monotone=True) for x in edges]
+
+
+def _crossed(edges: Array) -> Array:
+    """No reading lies beyond the outermost edges, so a curve would always gain by moving them."""
+    inner = edges[(edges.min() < edges) & (edges < edges.max())]
+    return inner if len(inner) else np.append(edges[np.isfinite(edges)][:1], 0.0)[:1]
 
 
 def _with_knots(values: Array, monotone: bool) -> Shape:

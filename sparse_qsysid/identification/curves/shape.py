@@ -147,6 +147,9 @@ class Shapes:
         pairs = zip(self.channels, self.split(step), strict=True)
         return replace(self, channels=tuple(shape.moved(part) for shape, part in pairs))
 
+    def straight(self) -> Shapes:
+        return replace(self, channels=tuple(shape.straight() for shape in self.channels))
+
     def with_channel(self, number: int, shape: Shape) -> Shapes:
         return replace(
             self, channels=(*self.channels[:number], shape, *self.channels[number + 1 :])

@@ -22,6 +22,8 @@ _LONG_CHUNK, _SLOW = 300, 0.3  # samples; variance of an input's changes over it
 _SEPARATION = 0.5  # pseudo-hyperbolic distance between the poles proposed
 _MAX_ENTRIES = 4_000_000  # responses to rank on; beyond this the spread of poles is thinned
 
+_GAP = 20.0  # between the energies of two directions of the state
+
 
 def additions(objective: Objective, fit: Fit, count: int) -> tuple[list[Dynamics], list[Dynamics]]:
     """`fit`'s dynamics with each of the most promising real poles, and with each such pair."""
@@ -117,7 +119,15 @@ class Truncations:
     def __init__(self, data: Records, fit: Fit, region: PoleRegion) -> None:
         self._dynamics, self._region, size = fit.dynamics, region, fit.dynamics.n_stable
         moments = fit.forced_moments(data) + fit.states.T @ fit.states
-        self._directions = np.linalg.eigh(moments[:size, :size])[1][:, ::-1]
+        energies, directions = np.linalg.eigh(moments[:size, :size])
+        self._energies, self._directions = energies[::-1].clip(1e-12), directions[:, ::-1]
+
+    def order_at_gap(self) -> int | None:
+        """The order after which the directions' energies fall most steeply, if they do."""
+        ratios = self._energies[:-1] / self._energies[1:]
+        ratios[self._energies[1:] < 1e-8 * self._energies[0]] = 0
+        extra = self._dynamics.order - self._dynamics.n_stable
+        return int(ratios.argmax()) + 1 + extra if ratios.max(initial=0) > _GAP else None
 
     def at(self, order: int) -> Dynamics:
         size = order - (self._dynamics.order - self._dynamics.n_stable)

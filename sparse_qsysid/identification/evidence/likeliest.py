@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,50 +12,81 @@ from ..checks.feedback import Feedback, betrays_feedback, find_feedback
 from ..checks.outliers import detect
 from ..checks.saturation import Ends, Flags
 from ..curves.search import search_curves
+from ..curves.shape import Shapes
 from ..records import Records
 from ..settings import Settings
 from ..solution import Solution
 from .alternatives import try_alternatives
 from .candidate import Candidate
 from .long_records import search_any_length
-from .plausible import by_evidence
+from .plausible import Plausible, by_evidence
 from .search import Search
-from .simulation import refitted_to_simulate
+from .simulation import is_contradicted, is_much_nearer, refitted_to_simulate
 
 _WILD_COST = 15.0  # nats; about what a reading costs at the limit of being wild
 _QUICK = 0.5  # the radius within which a pole's free response is little more than a spike
 _HARMLESS = 0.02  # of the squared innovations
 _CLEARER = 0.9  # of the noise: setting readings aside then changes what can be seen
+_WORTH_A_CURVE = 0.015  # of the outputs' deviation
+
+
+class _Outcome(NamedTuple):
+    search: Search
+    best: Candidate
+    plausible: Plausible
+    refitted: bool
+    curves: tuple[Shapes, Array] | None = None
 
 
 def likeliest(data: Records, suspects: Array, ends: Ends, settings: Settings) -> Solution:
     """`suspects` are set aside at first; the model then judges every reading."""
     search, feedback, saturated = search_with_sensor(data, suspects, ends, settings)
-    run, curved = search.challenge_by_admm(), None
+    run = search.challenge_by_admm()
+    # Under feedback, the best simulation of a single loop may be the controller's inverse.
+    may_refit = settings.disturbance is None and not (feedback and data.n_inputs == 1)
+    outcome = _linear_outcome(search, may_refit)
     if any(settings.curves):
-        search, curved = search_curves(search)
+        outcome = _curved_outcome(outcome, may_refit)
+    return Solution(
+        outcome.best,
+        outcome.plausible,
+        run,
+        feedback,
+        despite_feedback=bool(feedback and outcome.refitted),
+        saturated=saturated,
+        alternatives=try_alternatives(outcome.search),
+        curves=outcome.curves,
+    )
+
+
+def _linear_outcome(search: Search, may_refit: bool) -> _Outcome:
     leader, *others = search.ranked()
     best = leader.converged()
     plausible = [(1.0, best.gaussian), *by_evidence(leader, others)]
-    # Under feedback, the best simulation of a single loop may be the controller's inverse.
-    free = settings.disturbance is None and not (feedback and data.n_inputs == 1)
-    refitted = refitted_to_simulate(best) if free else None
+    refitted = refitted_to_simulate(best) if may_refit else None
     if refitted is not None:  # no model is true, so evidence is no guide to the weights
-        plausible = [(sum(weight for weight, _ in plausible), refitted.gaussian), *plausible]
-    curves = None
-    if curved is not None:
-        gaussian, root = replace(curved, linear=refitted or best).gaussian()
-        plausible[0], curves = (plausible[0][0], gaussian), (curved.shapes, root)
-    return Solution(
-        refitted or best,
-        plausible,
-        run,
-        feedback,
-        despite_feedback=bool(feedback and refitted),
-        saturated=saturated,
-        alternatives=try_alternatives(search),
-        curves=curves,
-    )
+        plausible.insert(0, (sum(weight for weight, _ in plausible), refitted.gaussian))
+    return _Outcome(search, refitted or best, plausible, refitted is not None)
+
+
+def _curved_outcome(linear: _Outcome, may_refit: bool) -> _Outcome:
+    search, curved = search_curves(linear.search)
+    straight = curved.shapes.straight(), np.zeros((0, len(linear.plausible[0][1].root)))
+    if not curved.shapes.size:
+        return linear._replace(curves=straight)
+    leader, *others = search.ranked()
+    curved = replace(curved, linear=leader.converged())
+    doubtful = may_refit and is_contradicted(curved.linear)
+    refitted = curved.refitted_to_simulate() if doubtful else None
+    best = refitted or curved
+    # A curve can gain evidence by evening out the noise alone, so it must also explain the output.
+    explained = linear.best.error**2 - best.linear.error**2
+    if explained < _WORTH_A_CURVE**2 or (doubtful and not is_much_nearer(best.linear, linear.best)):
+        return linear._replace(curves=straight)
+    gaussian, root = best.gaussian()
+    # The other structures were fitted between the curves as they were before any refit.
+    plausible = [(1.0, gaussian), *([] if refitted else by_evidence(leader, others))]
+    return _Outcome(search, best.linear, plausible, refitted is not None, (best.shapes, root))
 
 
 def search_with_sensor(

@@ -12,7 +12,7 @@ import numpy as np
 from ..._utils.support import Array
 from ...poles import confine
 from ..estimation.dynamics import Dynamics
-from ..estimation.proposals import additions, highest_order, reductions, refitted
+from ..estimation.proposals import Truncations, additions, highest_order, reductions, refitted
 from ..records import Timing
 from ..settings import Settings
 from .candidate import Candidate
@@ -257,7 +257,17 @@ def best_order(guide: Candidate, top: int, at: Callable[[int], Dynamics], simpli
             if criterion < least:
                 guide, best, least, misses = start, start, criterion, 0
     if best is not None:
-        yield best
+        yield _cut_at_gap(best) if best.order > _REFINED else best
+
+
+def _cut_at_gap(start: Candidate) -> Candidate:
+    """Noise in the long model buys spare poles, which hardly move. Their sizes then show a gap."""
+    assert start.objective.region is not None
+    truncations = Truncations(start.data, start.fit, start.objective.region)
+    if (order := truncations.order_at_gap()) is None:
+        return start
+    cuts = refitted(start.objective, [truncations.at(order)], start.fit)
+    return min([start, *(start.with_fit(x).improved(max_steps=2) for x in cuts)], key=_schwarz)
 
 
 def _schwarz(start: Candidate) -> float:

@@ -6,6 +6,7 @@ run for the short, and the same structure can simulate the record far better tha
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -22,31 +23,42 @@ _BETTER, _PROMISING = 0.8, 0.95
 _WHITE_SHARES = (0.1, 0.5, 0.97)
 
 
+def is_contradicted(best: Candidate) -> bool:
+    """Whether its innovations show that no model of the search is true."""
+    disturbed = best.order and best.disturbance_order
+    return bool(disturbed and not is_white(best.objective.terms(best.fit)).all())
+
+
+def toward_white(best: Candidate) -> Iterator[Likelihood]:
+    """Its noise, with ever more of the disturbance taken for white noise."""
+    for share in _WHITE_SHARES:
+        yield Likelihood(
+            tuple(
+                replace(
+                    x,
+                    white=np.sqrt(x.white**2 + share * x.variance),
+                    drive=x.drive * np.sqrt(1 - share),
+                )
+                for x in best.noises
+            )
+        )
+
+
+def is_much_nearer(trial: Candidate, best: Candidate) -> bool:
+    return trial.error < _BETTER * best.error
+
+
 def refitted_to_simulate(best: Candidate) -> Candidate | None:
     """None unless the innovations contradict `best`, and the refitted plant is much nearer."""
-    if not best.order or not best.disturbance_order:
-        return None
-    if is_white(best.objective.terms(best.fit)).all():
+    if not is_contradicted(best):
         return None
     if (
         best.is_large
         and best.with_disturbances([0] * len(best.noises)).error > _PROMISING * best.error
     ):
         return None
-    trial = best
-    for share in _WHITE_SHARES:
-        noises = (
-            replace(
-                x,
-                white=np.sqrt(x.white**2 + share * x.variance),
-                drive=x.drive * np.sqrt(1 - share),
-            )
-            for x in best.noises
-        )
-        objective = replace(trial.objective, loss=Likelihood(tuple(noises)))
-        trial = trial.with_fit(
-            minimise(
-                objective, trial.fit, max_steps=best.affordable_steps // 3 + 1, tolerance=0.005
-            )
-        )
-    return trial.with_noises_near(best.noises) if trial.error < _BETTER * best.error else None
+    trial, steps = best, best.affordable_steps // 3 + 1
+    for loss in toward_white(best):
+        objective = replace(trial.objective, loss=loss)
+        trial = trial.with_fit(minimise(objective, trial.fit, max_steps=steps, tolerance=0.005))
+    return trial.with_noises_near(best.noises) if is_much_nearer(trial, best) else None

@@ -291,7 +291,7 @@ def trouble(name, rng):
     ],
 )
 def test_data_that_cannot_give_the_answer_are_warned_of_by_cause(cause, rng):
-    assert cause in default_fit(*trouble(cause, rng))[1]
+    assert cause in default_fit(*trouble(cause, rng), rest=cause != "steps only once" and "auto")[1]
 
 
 def test_a_plant_that_fits_worse_than_the_mean_is_warned_of(rng):
