@@ -28,6 +28,7 @@ LAYOUTS = {
     "heaters under feedback": Layout(
         "tclab_closed_loop.csv", *_HEATERS, 1000, ("tclab_open_loop.csv", *_HEATERS)
     ),
+    "test cell": Layout("armadillo.csv", ["T_ext", "P_hea", "I_sol"], ["T_int"], 150),
     "evaporator": Layout("evaporator.dat", [0, 1, 2], [3, 4, 5], 3300),
     "winding": Layout("winding.dat", [0, 1, 2, 3, 4], [5, 6], 1250),
 }

@@ -3,11 +3,23 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from common import METHODS, arm_chunks, arm_rows, fit, impulse_error, options, record, show
+from common import (
+    ARM_SENSOR,
+    METHODS,
+    arm_chunks,
+    arm_rows,
+    fit,
+    impulse_error,
+    options,
+    record,
+    show,
+)
 
-from sparse_qsysid import metrics
+from sparse_qsysid import QuantizedSparseSysID, metrics
 from sparse_qsysid.datasets import make_experiment
 from sparse_qsysid.plotting import ConvergenceDisplay, PoleDisplay
+
+IN_FULL = {"rho": 50, "tol": 1e-12}  # the paper runs all 100 iterations on the arm
 
 
 def one_system(figures):
@@ -50,7 +62,7 @@ def many_systems(figures, orders, count):
             for method, settings in METHODS.items():
                 estimator, _ = fit(data, **settings)
                 error = impulse_error(estimator.model_, data.system)
-                converged = estimator.history_["residual"][-1] <= estimator.tol
+                converged = estimator.n_iter_ < estimator.max_iter
                 rows.append(
                     (order, method, estimator.order_, error, estimator.consistent_, converged)
                 )
@@ -94,7 +106,7 @@ def robot_arm(figures, arm, epsilons, counts):
         table = pd.DataFrame(
             {"epsilon": epsilon} | row
             for epsilon in epsilons
-            for row in arm_rows(*chunks, epsilon=epsilon, rho=50)
+            for row in arm_rows(*chunks, epsilon=epsilon, **IN_FULL)
         )
         for ax, name in zip(column, ["order", "output error"], strict=True):
             table.pivot(index="epsilon", columns="method", values=name)[list(METHODS)].plot(
@@ -103,6 +115,15 @@ def robot_arm(figures, arm, epsilons, counts):
         column[0].set_title(f"{count} chunk(s)")
         show(f"Robot arm, {count} chunk(s)", table)
     figure.savefig(figures / "robot_arm.png", dpi=80)
+    if len(epsilons) > 1:
+        longer = IN_FULL | {"max_iter": 1000, "refine": False}
+        fits = (
+            QuantizedSparseSysID(ARM_SENSOR, epsilon=x, **longer).fit(*chunks[:2]) for x in epsilons
+        )
+        show(
+            "The same at p = 0.5, after 1,000 iterations",
+            [{"epsilon": x.epsilon, "order": x.order_} for x in fits],
+        )
 
 
 if __name__ == "__main__":

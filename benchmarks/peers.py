@@ -1,10 +1,12 @@
 """This package against SIPPY, nfoursid and an ARX model, on the same readings.
 
 On simulated plants the peers get what no user has: the order and settings that turn out best.
-On measured records they take those that best forecast the last third of the training data.
+On measured records they take those that best forecast the last third of the training data,
+and start from rest or from the state that fits the readings shown, whichever does better.
 This package gets the sensor and its defaults.
 """
 
+import importlib.util
 import itertools
 
 import numpy as np
@@ -12,13 +14,15 @@ import pandas as pd
 import working_plants
 from common import HORIZON, fit_percent, options, relative_error, show, timed
 from measured import LAYOUTS, load
-from rivals import RIVALS, identify, simulate
+from rivals import RIVALS, forecast, identify, simulate
 
 from sparse_qsysid import QuantizedSparseSysID, Quantizer
 from sparse_qsysid.datasets import make_experiment
 
 OURS, GENERAL = "sparse-qsysid", ["N4SID", "PARSIM-K", "ARX"]
 ORDER, LENGTH, ORDERS = 4, 400, (1, 2, 3, 4, 6, 8, 12)
+JAX_ORDER = 4  # its fits are too slow to try several
+STATE_ROWS = 0, 50, np.inf
 SENSORS = {  # the sensor, and the share of readings missing
     "1 bit": (Quantizer([0, 2]), 0.0),
     **{f"{bits} bits": (Quantizer.uniform(bits, 6), 0.0) for bits in (2, 3, 4, 8)},
@@ -28,10 +32,10 @@ SENSORS = {  # the sensor, and the share of readings missing
 }
 
 
-def best_try(name, u, z, orders, loss):
+def best_try(name, u, z, orders, loss, centrings=(True,)):
     """The least loss of a peer, with the seconds, order and setting of that one fit."""
     tries = []
-    for choice in itertools.product(orders, RIVALS[name][1]):
+    for choice in itertools.product(orders, RIVALS[name][1], centrings):
         system, seconds = timed(identify, name, u, z, *choice)
         if system is not None:
             tries.append((np.nan_to_num(loss(system), nan=np.inf), seconds, choice))
@@ -47,7 +51,9 @@ def contest(estimator, u, z, names, orders, probe, truth):
     seconds = timed(estimator.fit, [u], [z])[1]
     yield {"method": OURS, "error": error(estimator.model_.state_space()), "seconds": seconds}
     for name in names:
-        least, seconds, _ = best_try(name, u[:, None], z[:, None], orders, error)
+        least, seconds, _ = best_try(
+            name, u[:, None], z[:, None], orders, lambda x: error(x.system)
+        )
         yield {"method": name, "error": least, "seconds": seconds}
 
 
@@ -59,7 +65,14 @@ def sensor_rows(name, seed):
     # One threshold with a free offset would leave the gain undetermined.
     estimator = QuantizedSparseSysID(sensor, fit_intercept=name != "1 bit")
     response = np.eye(1, HORIZON)[0], data.system.impulse_response(HORIZON)
-    rows = contest(estimator, data.inputs[0], data.readings[0], RIVALS, [ORDER], *response)
+    rows = contest(
+        estimator,
+        data.inputs[0],
+        data.readings[0],
+        [*GENERAL, "OE", "nfoursid"],
+        [ORDER],
+        *response,
+    )
     return [{"sensor": name} | row for row in rows]
 
 
@@ -79,7 +92,7 @@ def forecast_fit(found, truth):
     return max(np.nan_to_num(np.mean(fits)), 0.0)
 
 
-def record_rows(name, folder, coarse, orders):
+def record_rows(name, folder, coarse, orders, peers):
     layout, sensors = LAYOUTS[name], None
     (u, z), (tested, truth) = load(folder, layout)
     known, truth = truth.copy(), truth[layout.n_known :]
@@ -96,14 +109,23 @@ def record_rows(name, folder, coarse, orders):
     yield row | {"method": OURS, "fit": forecast_fit(found.reshape(known.shape), truth)}
     cut = 2 * len(u) // 3
 
-    def loss(system):
-        output = simulate(system, u - u[:cut].mean(axis=0)) + np.nanmean(z[:cut], axis=0)
-        return np.sqrt(np.nanmean((output - z)[cut:] ** 2, axis=0) / np.nanvar(z, axis=0)).mean()
+    def loss(peer, n_rows):
+        output = forecast(peer, u, np.where(np.arange(len(z))[:, None] < cut, z, np.nan), n_rows)
+        errors = np.sqrt(np.nanmean((output - z)[cut:] ** 2, axis=0) / np.nanvar(z, axis=0))
+        return np.nan_to_num(errors.mean(), nan=np.inf)
 
-    for peer in GENERAL:
-        system = identify(peer, u, z, *best_try(peer, u[:cut], z[:cut], orders, loss)[2])
-        found = simulate(system, tested - u.mean(axis=0)) + np.nanmean(z, axis=0)
-        yield row | {"method": peer, "fit": forecast_fit(found, truth)}
+    def least_loss(peer):
+        return min(loss(peer, n_rows) for n_rows in STATE_ROWS)
+
+    for name in peers:
+        centrings = (True, False) if name in ("N4SID", "ARX") else (True,)  # the quick ones
+        choice = JAX_ORDER, None
+        if name != "jax-sysid":
+            choice = best_try(name, u[:cut], z[:cut], orders, least_loss, centrings)[2]
+        peer = identify(name, u, z, *choice)
+        # It gets whichever of the starts turns out best on the test.
+        fits = (forecast_fit(forecast(peer, tested, known, x), truth) for x in STATE_ROWS)
+        yield row | {"method": name, "fit": max(fits)}
 
 
 def side_by_side(table, index, values, how="median"):
@@ -128,8 +150,9 @@ if __name__ == "__main__":
         print("\nSkipped the measured records: set --data or SPARSE_QSYSID_DATA.")
     else:
         cases = itertools.product(list(LAYOUTS)[some], (False, True))
-        rows = (record_rows(name, arguments.data, coarse, ORDERS[some]) for name, coarse in cases)
+        peers = GENERAL + ["jax-sysid"] * bool(importlib.util.find_spec("jax_sysid"))
+        rows = (record_rows(name, arguments.data, x, ORDERS[some], peers) for name, x in cases)
         fits = side_by_side(pd.DataFrame(itertools.chain(*rows)), "record", "fit")
-        fits["lead over the best"] = (fits[OURS] - fits[GENERAL].max(axis=1)).round(1)
+        fits["lead over the best"] = (fits[OURS] - fits[peers].max(axis=1)).round(1)
         fits.loc[len(fits)] = ["mean", *fits.iloc[:, 1:].mean()]
         show("Fit of the forecast, in %", fits)

@@ -1,10 +1,12 @@
 """Other methods of identification, behind one interface: each returns A, B, C and D.
 
-They take centred inputs and readings of shape (samples, channels), an order and one setting.
+They take inputs and readings of shape (samples, channels), an order and one setting.
 """
 
 import contextlib
 import io
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -47,6 +49,23 @@ def nfoursid(u, z, order, horizon):
     return found.a, found.b, found.c, found.d
 
 
+def jax_sysid(u, z, order, _):
+    """At its defaults, on standardised data as its manual advises."""
+    from jax_sysid.models import LinearModel
+
+    model = LinearModel(order, z.shape[1], u.shape[1])
+    model.loss()
+    model.optimization(iprint=-1)
+    model.fit(z / z.std(axis=0), u / u.std(axis=0))
+    a, b, c, d = map(np.asarray, model.ssdata())
+    return (
+        a,
+        b / u.std(axis=0),
+        z.std(axis=0)[:, None] * c,
+        z.std(axis=0)[:, None] * d / u.std(axis=0),
+    )
+
+
 def arx(u, z, order, direct):
     """Least squares on the last `order` readings and inputs, in observer form."""
     n, p = z.shape
@@ -64,17 +83,42 @@ RIVALS = {  # each with the values of its setting that are tried
     "ARX": (arx, (False, True)),
     "OE": (output_error, (False, True)),
     "nfoursid": (nfoursid, (10, 20)),
+    "jax-sysid": (jax_sysid, (None,)),
 }
 
 
-def identify(name, u, z, order, setting):
-    """On data with gaps interpolated and means removed. None where the method fails."""
+class Peer(NamedTuple):
+    system: tuple  # A, B, C and D
+    input_offset: np.ndarray
+    output_offset: np.ndarray
+
+
+def identify(name, u, z, order, setting, centred=True):
+    """On data with gaps interpolated, and means removed if `centred`. None where it fails."""
     z = pd.DataFrame(z).interpolate(limit_direction="both").to_numpy()
+    offsets = centred * u.mean(axis=0), centred * z.mean(axis=0)
     # SIPPY prints its progress, and raises where its stability constraint fails.
     with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(ValueError):
-        return RIVALS[name][0](u - u.mean(axis=0), z - z.mean(axis=0), order, setting)
+        return Peer(RIVALS[name][0](u - offsets[0], z - offsets[1], order, setting), *offsets)
     return None
 
 
 def simulate(system, u):
     return signal.dlsim((*system, 1), u)[1]
+
+
+def forecast(peer, u, shown, n_rows=np.inf):
+    """From the state that best fits the last `n_rows` readings `shown`; with 0, from rest."""
+    output, (a, _, c, _) = (
+        simulate(peer.system, u - peer.input_offset) + peer.output_offset,
+        peer.system,
+    )
+    if not n_rows:
+        return output
+    start = int(max(np.flatnonzero(~np.isnan(shown).all(axis=1))[-1] + 1 - n_rows, 0))
+    free = np.array([*itertools.accumulate([a] * (len(u) - start - 1), np.dot, initial=c)])
+    left = (shown - output)[start:]
+    seen = ~np.isnan(left)
+    if np.isfinite(free).all() and np.isfinite(left[seen]).all():
+        output[start:] += free @ np.linalg.lstsq(free[seen], left[seen], rcond=1e-3)[0]
+    return output

@@ -60,10 +60,11 @@ def test_a_departure_is_named_and_a_static_one_is_fitted(name):
     u, z = record(plant)
     linear, said = default_fit(u, z)
     report = validate(linear, [u], [z])
-    assert ([x.kind for x in report.departures], report.passed) == ([kind], False)
-    assert ("curves=True" if "curve" in kind else "narrower range") in said
+    assert ("narrower range" in said, report.passed) == (True, False)
+    # Backlash looks partly like a curve, and is told from one once the curves are fitted.
+    assert [x.kind for x in report.departures] == [kind] or kind == "backlash"
     curved, said = default_fit(u, z, curves=True)
-    assert ("not linear" in said) == (kind == "backlash")
+    assert ("as with backlash" in said) if kind == "backlash" else not said
     fresh = steps(np.random.default_rng(9), 600, 10, 50).clip(u.min(), u.max())
     error = relative_error(curved.model_.simulate(fresh)[80:], plant(fresh)[80:])
     assert (error < 0.04) == (kind != "backlash")

@@ -23,6 +23,7 @@ from ..identification.checks.linearity import Departure
 from ..identification.curves.smoother import CurvedSmoother, in_user_units
 from ..identification.estimation.losses import bound_met
 from ..identification.evidence.candidate import Candidate
+from ..identification.evidence.simulation import noises_to_forecast_with
 from ..identification.identify import identify
 from ..identification.posterior import Posterior
 from ..identification.reconstruction import Reconstruction, Smoother, level_deviation
@@ -183,11 +184,12 @@ def _model(
     if epsilon is None:
         scaling = replace(scaling, output_unit=scaling.output_unit * _shrinkage(best))
     system = scaling.system(best.fit.dynamics, best.fit.gains, best.fit.static, best.timings)
-    least_noise = min(noise.white for noise in best.noises)
+    noises = noises_to_forecast_with(best)
+    least_noise = min(noise.white for noise in noises)
     prior, state_size = scaling.state_prior(best.data, best.fit, system, least_noise)
     units = scaling.output_unit.ravel().tolist()
     noises = tuple(
-        replace(x, floor=0.0).scaled(unit) for x, unit in zip(best.noises, units, strict=True)
+        replace(x, floor=0.0).scaled(unit) for x, unit in zip(noises, units, strict=True)
     )
     bounds = np.zeros(len(sensors)) if epsilon is None else epsilon.ravel()
     shares = (settings.outlier_fraction,) * len(sensors)

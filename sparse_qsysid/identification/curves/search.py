@@ -20,6 +20,7 @@ _SEGMENTS, _MOST_CORNERS = 12, 3
 _FIRST_SPREAD = 0.3
 _ROUNDS, _GAIN = 4, 2.0  # and the nats that a round must gain for another to follow
 _VISIBLE = 0.01  # of the range, by which a curve must leave the straight line
+_AS_NEAR = 1.2  # of the error; an output curve that raises it more only reshapes the cells
 _POINT = 1e-5  # the width given to an exact reading, so that a curve's slope counts in its density
 _SAMPLE = 20_000
 
@@ -43,7 +44,9 @@ def search_curves(linear: Search) -> tuple[Search, CurvedFit]:
     inputs = [n for n in allowed if n < whole.n_inputs]
     if inputs and any(shape.size for shape in fit.shapes.channels[whole.n_inputs :]):
         # An output's curve that went first can imitate an input's, and then stay.
-        fit = min(fit, _in_turns(start, search, smooth, inputs), key=_cost)
+        simpler = _in_turns(start, search, smooth, inputs)
+        worse = fit.cost > simpler.cost or fit.linear.error > _AS_NEAR * simpler.linear.error
+        fit = simpler if worse else fit
     if not fit.shapes.size:
         return linear, CurvedFit(whole, shapes, leader)
     if raw is not whole:

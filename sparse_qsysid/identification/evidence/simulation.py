@@ -13,6 +13,7 @@ import numpy as np
 
 from ..estimation.levenberg_marquardt import minimise
 from ..estimation.losses import Likelihood
+from ..estimation.noise import Noise
 from .candidate import Candidate
 from .disturbance import is_white
 
@@ -21,6 +22,7 @@ _BETTER, _PROMISING = 0.8, 0.95
 # The share of the disturbance's variance that is taken for white noise at each step. Going there
 # at once can leave the valley of the likeliest model.
 _WHITE_SHARES = (0.1, 0.5, 0.97)
+_FINEST = 0.02  # of the disturbance's deviation
 
 
 def is_contradicted(best: Candidate) -> bool:
@@ -42,6 +44,17 @@ def toward_white(best: Candidate) -> Iterator[Likelihood]:
                 for x in best.noises
             )
         )
+
+
+def noises_to_forecast_with(best: Candidate) -> tuple[Noise, ...]:
+    """A very smooth disturbance reads a large level out of the finest detail of a few readings.
+
+    That is right only if the model is true, so one that is contradicted sees no such detail.
+    """
+    noises = tuple(
+        replace(x, white=max(x.white, _FINEST * np.sqrt(x.variance))) for x in best.noises
+    )
+    return noises if noises != best.noises and is_contradicted(best) else best.noises
 
 
 def is_much_nearer(trial: Candidate, best: Candidate) -> bool:

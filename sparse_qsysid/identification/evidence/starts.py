@@ -25,13 +25,14 @@ from .head import Heads
 from .neighbours import Starts, best_order
 
 _NOMINAL_NOISE = 0.15  # where only the ratio of gain to noise shows
+_FINEST = 1e-5  # of scaled outputs; no plant is linear in finer detail, which only buys false modes
 _SLACK = 0.1  # of scaled outputs, whose size is 1.8
 _REDUNDANT = 0.05  # variance of an output's changes over its own; ADMM then needs 1 reading in 3
 
 
 def without_poles(data: Records, settings: Settings, prompt: bool) -> list[Candidate]:
     """The readings as white noise, and as a disturbance alone."""
-    floors = np.where(data.hides_gain, _NOMINAL_NOISE, noise_floors(data))
+    floors = np.where(data.hides_gain, _NOMINAL_NOISE, noise_floors(data).clip(_FINEST))
     loss = Likelihood(tuple(Noise(max(1.0, 2 * x), floor=x) for x in floors), learnt=True)
     aligned = data.aligned(settings.timings or (Timing(0, prompt),) * data.n_inputs)
     objective = likelihood_objective(aligned, loss, settings.region)

@@ -213,9 +213,14 @@ def filter_cells(
                     for i in range(r - 1, n_models - 1):
                         by_variance[r - 1, i] += scale_curvature * growths[0, i] * growth / 4
                 if lags:  # to first order, by the heat equation: dP/dvariance = P'' / 2
-                    own_pull = pull + (l2 * shift + (l3 / 2 + l1 * l2) * growth) * precision
-                    own_weight = (
-                        weight - (l3 * shift + (l4 / 2 + l2 * l2 + l1 * l3) * growth) * inverse
+                    # Dividing by the growth makes it exact for a narrow cell, whose reading can
+                    # cut the variance by more than a first order could follow.
+                    shrink = 1 / (1 + growth)
+                    own_pull = l1 + l2 * shift + (l3 / 2 + l1 * l2 + l1) * growth
+                    own_weight = l2 + l3 * shift + (l4 / 2 + l2 * l2 + l2 + l1 * l3) * growth
+                    own_pull, own_weight = (
+                        own_pull * precision * shrink,
+                        -own_weight * inverse * shrink,
                     )
                     _advance(means, covariances, models, r, own_pull, own_weight)
 

@@ -57,9 +57,10 @@ def test_refining_gives_a_lower_order_that_is_still_consistent(seed):
     assert estimator.order_ < estimator.history_["order"][-1]
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "options", [{}, {"refine": False}, {"epsilon": "auto", "quantizer": None}], ids=str
+    "options",
+    [{}, {"refine": False, "max_iter": 400}, {"epsilon": "auto", "quantizer": None}],
+    ids=str,
 )
 @pytest.mark.parametrize(("u_unit", "y_unit"), [(1e-6, 1e6), (1e6, 1e-6), (37.0, 1e-100)])
 def test_results_do_not_depend_on_units(options, u_unit, y_unit):
