@@ -26,7 +26,7 @@ from .identification.checks.residuals import CorrelationTest, correlation_test, 
 from .identification.records import Records
 from .identification.scaling import Scaling
 from .identification.settings import trimmed_counts
-from .model import AnyModel, LinearModel, parts_of, undetermined_gains
+from .model import AnyModel, LinearModel, gains_undetermined, parts_of
 
 __all__ = [
     "CorrelationTest",
@@ -147,7 +147,8 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
     doubts += [
         x for j, output in enumerate(checks) for x in _doubts(output, evidence.readings[j, wild[j]])
     ]
-    if unknown := undetermined_gains(model):
+    if any(flags := gains_undetermined(model)):
+        unknown = map(printable, model.summary().index[np.flatnonzero(flags)])
         doubts.append(
             f"Not determined: {'; '.join(unknown)}. Hold the inputs for longer, or move them "
             "further."

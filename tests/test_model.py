@@ -188,6 +188,41 @@ def test_a_file_of_format_2_opens_whole():
     assert_allclose(model.step_band(20), expected["step_band"], rtol=0.02, atol=1e-3)
 
 
+def test_a_file_of_format_3_opens_whole():
+    """Nor this one."""
+    model = load_model(ROOT / "tests/data/model_format_3.json")
+    expected = json.loads((ROOT / "tests/data/model_format_3_expected.json").read_text())
+    estimator = QuantizedSparseSysID.from_model(model)
+    u, z = np.array(expected["inputs"]), np.array(expected["readings"], dtype=float)
+    assert_allclose(estimator.predict([u])[0], expected["from_rest"], atol=1e-9)
+    assert_allclose(estimator.predict([u], readings=[z])[0], expected["from_readings"], atol=1e-3)
+    assert_allclose(model.input_curves[0].knots, expected["knots"])
+    width = model.summary().loc["dead band of input 0, width"]
+    assert width.lower < 0.6 < width.upper < 0.9
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda content: content["posterior"].update(components=[]),
+        lambda content: content.update(reading={"encoding": 5}),
+        lambda content: content.update(modes=[[0.5, 0]] * 100_000),
+    ],
+)
+def test_nonsense_under_a_valid_checksum_is_damage(change, tmp_path):
+    content = _model_file.read(ROOT / "tests/data/model_format_3.json")[1]
+    change(content)
+    _model_file.write(tmp_path / "model.json", content)
+    with pytest.raises(ValueError, match="damaged"):
+        load_model(tmp_path / "model.json")
+
+
+def test_outputs_with_one_name_each_keep_their_gains():
+    model = load_model(ROOT / "tests/data/model_format_2.json")
+    alike = replace(model, output_names=("a", "a"))
+    assert_allclose(alike.summary(), model.summary())
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.skipif(np.__version__ == "1.26.0", reason="it cannot read the pickles of NumPy 2")
 def test_an_estimator_pickled_with_format_1_opens_predicts_and_fits_again():

@@ -31,7 +31,7 @@ from ..identification.records import Records
 from ..identification.scaling import OUTPUT_RMS, Scaling
 from ..identification.settings import Settings, trimmed_counts
 from ..identification.solution import Solution
-from ..model import AnyModel, model_of, parts_of, undetermined_gains, with_parts
+from ..model import AnyModel, gains_undetermined, model_of, parts_of, with_parts
 from ..model._parts import Parts
 from ..quantizer import Quantizer, finest_spacing, may_saturate, with_saturation
 from .prediction import ROUNDING, Evidence, gather, plant_fit, suspects_among, tolerance
@@ -103,7 +103,7 @@ def fit_model(
         if not doubts and model.disturbance is not None:  # else the fit is the best there is
             poor = [*worse_than_the_mean(plant_fit(model, evidence, outliers)[1], names)]
             # A controller that cancels a disturbance leaves this too, and the plant may be known.
-            doubts += poor if poor and (not feedback or undetermined_gains(model)) else []
+            doubts += poor if poor and (not feedback or any(gains_undetermined(model))) else []
         departures = smoother.departures(evidence.records, found) if default else []
         system, (inner, found) = smoother.system, smoother.linear_view(evidence.records, found)
         states = system.realization_states(system.deviations(inner), *found[:2])

@@ -14,7 +14,15 @@ from .._workflow.prediction import as_percent
 from ..curve import Curve
 from ..estimator import QuantizedSparseSysID, list_values
 from ..logs import Log
-from ..model import AnyModel, LinearModel, ProcessModel, linear_part, parts_of, process_of
+from ..model import (
+    AnyModel,
+    LinearModel,
+    ProcessModel,
+    gains_undetermined,
+    linear_part,
+    parts_of,
+    process_of,
+)
 from ..validation import ValidationReport
 from .files import as_table
 from .holdout import Holdout
@@ -24,10 +32,11 @@ _MAX_PROCESSES = 4
 
 
 def process_models(model: AnyModel) -> list[ProcessModel]:
-    """Those that are close, for a plant with few enough channels to read them."""
+    """Those that are determined and close, for a plant with few enough channels to read them."""
     if not isinstance(model, LinearModel) or model.n_inputs * model.n_outputs > _MAX_PROCESSES:
         return []
-    found = (process_of(model, None, *pair) for pair in np.ndindex(model.n_outputs, model.n_inputs))
+    pairs = zip(np.ndindex(model.n_outputs, model.n_inputs), gains_undetermined(model), strict=True)
+    found = (process_of(model, None, *pair) for pair, unknown in pairs if not unknown)
     return [process for process in found if process.is_close] if model.order else []
 
 

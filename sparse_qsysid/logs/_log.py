@@ -116,6 +116,8 @@ def read_log(
     sample_time = None if sample_time is None else as_seconds("sample_time", sample_time)
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ","; got {decimal!r}.')
+    if not isinstance(encoding, str | None):
+        raise ValueError(f'encoding must be a name such as "cp1252"; got {encoding!r}.')
     unit = unit_in(time_unit) if isinstance(time_unit, str) else None
     if time_unit is not None and unit is None:
         raise ValueError(f"time_unit must be one of {', '.join(TIME_UNITS)}; got {time_unit!r}.")

@@ -12,7 +12,7 @@ import pandas as pd
 from sklearn.utils import check_random_state
 
 from .._utils.arrays import as_numbers, as_pandas, column_names
-from .._utils.support import Array, PathLike, as_seconds, check_number, pick, printable
+from .._utils.support import Array, PathLike, as_seconds, check_number, pick
 from ..identification.posterior import Ensemble, Posterior
 from ..identification.system import System
 from ..poles import with_conjugates
@@ -156,14 +156,12 @@ def with_parts(model: _Model, **changes: Any) -> _Model:
     return replace(model, _parts=replace(model._parts, **changes))
 
 
-def undetermined_gains(model: Model) -> list[str]:
-    """The names of those that print as not determined."""
+def gains_undetermined(model: Model) -> list[bool]:
+    """For each output and input in turn, whether its gain prints as not determined."""
+    count = model.n_inputs * model.n_outputs
     if model._parts.posterior is None:
-        return []
-    gains = model.summary().iloc[: model.n_inputs * model.n_outputs]
-    return [
-        printable(name) for name, *row in gains.itertuples() if _description.is_undetermined(*row)
-    ]
+        return [False] * count
+    return [_description.is_undetermined(*row) for row in model.summary().to_numpy()[:count]]
 
 
 def labels_of(model: Model) -> _description.Labels:

@@ -95,6 +95,8 @@ def from_plain(content: dict[str, Any]) -> Parts:
         levels = tuple(finite_array("level_stds", levels, (len(outputs),)).tolist())
         for level, output in zip(levels, outputs, strict=True):
             check_number("level_stds", level, "(0, inf)" if output["reflections"] else "[0, inf)")
+    if not isinstance((content["reading"] or {}).get("encoding", ""), str):
+        raise ValueError("encoding must be a name.")
     smoother = Smoother(system, prior, tuple(noises), epsilons, shares, levels)
     posterior = content["posterior"] and _posterior_from_plain(content["posterior"], system)
     return Parts(

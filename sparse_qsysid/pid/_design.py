@@ -52,14 +52,17 @@ class Design:
     def pi(self) -> Gains:
         return self._signed(self._for_derivative_time(0.0, 1.0))
 
-    def pid(self) -> Gains:
-        """With no derivative action where that buys next to nothing."""
+    def pid(self, rough: Design) -> Gains:
+        """With no derivative action where that buys next to nothing.
+
+        The derivative time is chosen on the `rough` design, which has fewer plants.
+        """
         best = plain = self._for_derivative_time(0.0, 1.0)
         if plain.ki > 0:
             longest = 3 * (plain.kp / plain.ki + self._period_of(plain))
             for ratio in _FILTER_RATIOS:
                 found = _maximise(
-                    lambda td, ratio=ratio: self._for_derivative_time(td, ratio, zooms=2),  # type: ignore[misc]
+                    lambda td, ratio=ratio: rough._for_derivative_time(td, ratio, zooms=3),  # type: ignore[misc]
                     np.geomspace(max(longest / 1000, 0.1), longest, 7),
                     zooms=2,
                 )

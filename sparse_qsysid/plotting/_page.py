@@ -20,6 +20,7 @@ from ._response import ResponseDisplay
 
 _WIDTH, _LINE, _ROW = 12.0, 0.155, 2.3  # inches
 _MAX_INPUT_ROWS, _MAX_POINTS = 4, 4000
+_SHORT_LABEL = 20  # characters, of which two fit above a panel
 
 
 def draw_page(
@@ -59,7 +60,8 @@ def draw_page(
             values = (values - np.nanmean(values)) / (np.nanstd(values) or 1)
         ax = axes[min(column, n_input_rows - 1)]
         _draw_input(ax, values, model.sample_time or 1.0, f"C{column % 10}", name)
-        ax.set_ylabel(name if n_input_rows == model.n_inputs else "inputs, scaled", usetex=False)
+        label = name if n_input_rows == model.n_inputs else "inputs, scaled"
+        ax.set_ylabel(textwrap.fill(label, 9, break_long_words="$" not in label), usetex=False)
     if n_input_rows < model.n_inputs:
         legend(axes[0])
     displays = output_displays(OutputDisplay, model, chunks, y, shown)
@@ -71,7 +73,8 @@ def draw_page(
         ResponseDisplay.from_estimator(model, output=j, ax=step)
         ResidualDisplay(checks.autocorrelation, checks.input_correlations).plot(tests)
         for ax in step, *tests:
-            ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=8)
+            wide = max(map(len, ax.get_legend_handles_labels()[1]), default=0) > _SHORT_LABEL
+            ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2 - wide, frameon=False, fontsize=8)
     panels = [ax for row in rows[model.n_outputs :] for ax in row.subplots(1, 3)]
     for curve, ax in zip(curves, panels, strict=False):
         curve.plot(ax)

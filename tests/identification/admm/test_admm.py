@@ -16,6 +16,7 @@ from sparse_qsysid import (
     InconsistentDataWarning,
     PoleRegion,
     QuantizedSparseSysID,
+    Quantizer,
 )
 from sparse_qsysid.datasets import make_experiment
 from sparse_qsysid.identification.admm.atoms import Atoms, hankel_scaling
@@ -223,3 +224,13 @@ def test_a_mode_that_rings_on_after_the_chunks_is_warned_of():
         np.linalg.norm(estimator.model_.impulse_response(1000)[50:])
         > np.linalg.norm(data.system.impulse_response(1000)) / 3
     )
+
+
+@pytest.mark.parametrize("rho", [20, 50, 100])
+def test_it_goes_on_until_the_needless_poles_are_gone(rho):
+    """Two adjacent levels agree with no plant at all, but the two copies meet long before that."""
+    rng = np.random.default_rng(0)
+    u, z = rng.normal(size=50), rng.choice([-7 / 30, 7 / 30], 50)
+    sensor = Quantizer.uniform(bits=2, saturation=0.7)
+    estimator = QuantizedSparseSysID(sensor, epsilon=0.1, rho=rho, refine=False).fit([u], [z])
+    assert (estimator.order_, estimator.n_iter_ < 100) == (0, True)
