@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ._utils.support import printable
 from ._workflow.prediction import (
     Evidence,
     as_percent,

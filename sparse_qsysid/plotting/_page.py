@@ -74,7 +74,9 @@ def draw_page(
         ResidualDisplay(checks.autocorrelation, checks.input_correlations).plot(tests)
         for ax in step, *tests:
             wide = max(map(len, ax.get_legend_handles_labels()[1]), default=0) > _SHORT_LABEL
-            ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2 - wide, frameon=False, fontsize=8)
+            ax.legend(
+                loc="lower left", bbox_to_anchor=(0, 1), ncols=2 - wide, frameon=False, fontsize=8
+            )
     panels = [ax for row in rows[model.n_outputs :] for ax in row.subplots(1, 3)]
     for curve, ax in zip(curves, panels, strict=False):
         curve.plot(ax)
