@@ -25,7 +25,7 @@ from .exceptions import (
     NonlinearityWarning,
     OutlierWarning,
 )
-from .identification.checks.diagnosis import Names
+from .identification.checks.findings import Names
 from .model import AnyModel, LinearModel, linear_part, parts_of
 from .poles import PoleRegion
 from .quantizer import Quantizer
@@ -345,7 +345,7 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return chunks.restore(chunks.from_runs(flat, fill), names and list(names))
 
     def _warn(self, outcome: Outcome, readings: Array, names: Names, found_outliers: bool) -> None:
-        for message in outcome.doubts:
+        for message in outcome.findings:
             warnings.warn(message, IdentifiabilityWarning, stacklevel=3)
         for departure in outcome.departures:
             message = prediction.describe_departure(departure, self.model_)

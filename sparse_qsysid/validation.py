@@ -20,8 +20,8 @@ from ._workflow.prediction import (
 )
 from .estimator import final_step, list_values, read_inputs
 from .identification.bounded import order_proof
-from .identification.checks.diagnosis import Names
 from .identification.checks.feedback import find_feedback
+from .identification.checks.findings import Names
 from .identification.checks.linearity import Departure
 from .identification.checks.residuals import CorrelationTest, correlation_test, innovations
 from .identification.records import Records

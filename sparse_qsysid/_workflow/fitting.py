@@ -12,13 +12,8 @@ from .._utils.support import Array
 from .._utils.threads import single_threaded_blas
 from ..identification.admm.grid import check_grid_size
 from ..identification.admm.iteration import GridRun
-from ..identification.checks.diagnosis import (
-    Doubt,
-    Names,
-    diagnose,
-    limited_order,
-    worse_than_the_mean,
-)
+from ..identification.checks.diagnosis import diagnose, limited_order, worse_than_the_mean
+from ..identification.checks.findings import Finding, Names
 from ..identification.checks.linearity import Departure
 from ..identification.curves.smoother import CurvedSmoother, in_user_units
 from ..identification.estimation.losses import bound_met
@@ -47,7 +42,7 @@ class Outcome:
     bounds_met: Array
     consistent: Array
     run: GridRun
-    doubts: list[str]
+    findings: list[str]
     departures: list[Departure]
 
 
@@ -77,8 +72,8 @@ def fit_model(
         del data, evidence, inputs
         for j, ends in enumerate(solution.saturated):
             sensors[j] = with_saturation(sensors[j], *ends) if any(ends) else sensors[j]
-        doubts = [*diagnose(solution, names)]
-        model = _model(solution, scaling, sensors, settings, epsilon, doubts)
+        findings = [*diagnose(solution, names)]
+        model = _model(solution, scaling, sensors, settings, epsilon, findings)
         default = solution.alternatives is not None
         run, feedback, limits = solution.run, solution.feedback, [*limited_order(solution)]
         del solution
@@ -100,14 +95,14 @@ def fit_model(
             input_ranges=ranges,
             n_outliers=tuple(outliers.sum(axis=1).tolist()),
         )
-        if not doubts and model.disturbance is not None:  # else the fit is the best there is
+        if not findings and model.disturbance is not None:  # else the fit is the best there is
             poor = [*worse_than_the_mean(plant_fit(model, evidence, outliers)[1], names)]
             # A controller that cancels a disturbance leaves this too, and the plant may be known.
-            doubts += poor if poor and (not feedback or any(gains_undetermined(model))) else []
+            findings += poor if poor and (not feedback or any(gains_undetermined(model))) else []
         departures = smoother.departures(evidence.records, found) if default else []
         system, (inner, found) = smoother.system, smoother.linear_view(evidence.records, found)
         states = system.realization_states(system.deviations(inner), *found[:2])
-    messages = [doubt.message for doubt in doubts + limits]
+    messages = [finding.message for finding in findings + limits]
     return Outcome(
         model, states, outliers, met[:, 0], (met <= limit)[:, 0], run, messages, departures
     )
@@ -178,7 +173,7 @@ def _model(
     sensors: list[Quantizer],
     settings: Settings,
     epsilon: Array | None,
-    doubts: list[Doubt],
+    findings: list[Finding],
 ) -> AnyModel:
     best = solution.best
     if epsilon is None:
@@ -198,8 +193,8 @@ def _model(
     posterior = None
     if solution.plausible:
         undetermined = np.zeros(system.direct.shape, dtype=bool)
-        for doubt in doubts:
-            undetermined[doubt.gains] = True
+        for finding in findings:
+            undetermined[finding.gains] = True
         weights = np.array([weight for weight, _ in solution.plausible])
         components = tuple(component for _, component in solution.plausible)
         posterior = Posterior(

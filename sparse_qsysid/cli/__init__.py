@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import io
 import os
+import signal
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from threading import Timer
 
 from .arguments import build_parser
 from .messages import with_flags
@@ -55,12 +57,13 @@ def _run(arguments: Namespace) -> int:
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """Python drops a Ctrl-C that lands in a callback of the compiler, so end there and then."""
+    """Python drops a Ctrl-C that lands in a callback of the compiler, so press it again."""
 
     def hook(dropped: sys.UnraisableHookArgs) -> None:
         if _was_interrupted(dropped.exc_value):
-            os._exit(130)
-        usual(dropped)
+            Timer(0.02, signal.raise_signal, [signal.SIGINT]).start()
+        else:
+            usual(dropped)
 
     usual, sys.unraisablehook = sys.unraisablehook, hook
     try:

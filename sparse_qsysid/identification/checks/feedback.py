@@ -50,7 +50,7 @@ def find_feedback(data: Records) -> Feedback:
     return found if whole is data else min(found, Feedback.PRESENT)
 
 
-def betrays_feedback(best: Candidate) -> bool:
+def direct_term_shows_feedback(best: Candidate) -> bool:
     """Whether a slow, ever-moving input seems to push a disturbed output the wrong way at once.
 
     That is what a controller which the tests missed looks like, and what plants seldom do.

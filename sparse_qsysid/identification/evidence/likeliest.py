@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.support import Array
-from ..checks.feedback import Feedback, betrays_feedback, find_feedback
+from ..checks.feedback import Feedback, direct_term_shows_feedback, find_feedback
 from ..checks.outliers import detect
 from ..checks.saturation import Ends, Flags
 from ..curves.search import search_curves
@@ -117,7 +117,7 @@ def _search_without_wild(data: Records, wild: Array, settings: Settings) -> tupl
         # Wild readings can have hidden the plant altogether.
         if _noise(search.best()) < _CLEARER * _noise(best) and not data.is_long:
             search = search_any_length(data.without(wild), settings, not feedback)
-    if not feedback and settings.timings is None and betrays_feedback(search.best()):
+    if not feedback and settings.timings is None and direct_term_shows_feedback(search.best()):
         return search_any_length(data.without(wild), settings, prompt=False), Feedback.PRESENT
     return search, feedback
 

@@ -43,7 +43,7 @@ def beside_least_order(best: Candidate, max_order: int) -> Plausible:
         guide.with_fit(x).improved(max_steps=2)
         for x in refitted(guide.objective, starts, guide.fit)
     ]
-    if guide is not best:  # a sample's wider doubt is only worth having for a mode that it shows
+    if guide is not best:  # a sample's wider band is only worth having for a mode that it shows
         richer = [x for x in richer if x.cost < guide.cost]
     return [
         (1.0, best.gaussian),

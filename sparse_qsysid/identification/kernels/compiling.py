@@ -84,7 +84,7 @@ def _say(message: str) -> None:
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` when it is first called, and keep the result on disk where possible."""
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    if numba.config.DISABLE_JIT:
         return function
     compiled = _Kernel(function, locals={}, targetoptions={"nopython": True, **_OPTIONS})
     try:
