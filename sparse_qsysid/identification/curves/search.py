@@ -140,9 +140,11 @@ def _smooth_shapes(data: Records) -> list[Shape]:
 
 
 def _crossed(edges: Array) -> Array:
-    """No reading lies beyond the outermost edges, so a curve would always gain by moving them."""
+    """The finite ones. Of a few, not the outermost: no reading lies beyond those, so with knots of
+    their own they would always gain by moving outward."""
     inner = edges[(edges.min() < edges) & (edges < edges.max())]
-    return inner if len(inner) else np.append(edges[np.isfinite(edges)][:1], 0.0)[:1]
+    few = len(inner) and len(np.unique(inner.round(6))) <= _SEGMENTS
+    return inner if few else edges[np.isfinite(edges)]
 
 
 def _with_knots(values: Array, monotone: bool) -> Shape:
