@@ -139,8 +139,9 @@ class Smoother:
     def departures(self, data: Records, found: Reconstruction) -> list[Departure]:
         """From linearity, in data that were reconstructed as `found`."""
         data, found = self.linear_view(data, found)
-        data = self.system.deviations(data.without(found.wild))
-        return find_departures(self.system, self.noises, data, self.with_levels(data, found))
+        data, straight = self.system.deviations(data.without(found.wild)), self.linear is self
+        plant = self.with_levels(data, found)
+        return find_departures(self.system, self.noises, data, plant, prefer_curves=straight)
 
     def with_levels(self, data: Records, found: Reconstruction) -> Array:
         """The plant's outputs, with the mean that each disturbance has in each chunk."""

@@ -73,9 +73,13 @@ class _Explanation(NamedTuple):
 
 
 def find_departures(
-    system: System, noises: tuple[Noise, ...], data: Records, plant: Array
+    system: System, noises: tuple[Noise, ...], data: Records, plant: Array, prefer_curves: bool
 ) -> list[Departure]:
-    """`plant` is the system's output for `data`, with any level that a chunk has for itself."""
+    """`plant` is the system's output for `data`, with any level that a chunk has for itself.
+
+    A disturbance can distort a curve's signs, so with `prefer_curves` one that comes near the best
+    explanation is named as the cause. That is for a model whose curves were not yet tried.
+    """
     lag, lower, upper = system.lag, data.lower - plant, data.upper - plant
     # The plant's output goes along as further inputs, so that it is cut like them.
     left = replace(
@@ -95,7 +99,10 @@ def find_departures(
     if left.n_samples < 2:
         return []
     suspects = [*_suspects(system, left, plant)]
-    found = (_test(system, noise, left, plant[j], suspects, j) for j, noise in enumerate(noises))
+    near = _NEAR if prefer_curves else 0.999
+    found = (
+        _test(system, noise, left, plant[j], suspects, j, near) for j, noise in enumerate(noises)
+    )
     return [departure for departure in found if departure is not None]
 
 
@@ -130,7 +137,13 @@ def _hinges(values: Array, at: Array) -> Array:
 
 
 def _test(
-    system: System, noise: Noise, data: Records, plant: Array, suspects: list[_Suspect], j: int
+    system: System,
+    noise: Noise,
+    data: Records,
+    plant: Array,
+    suspects: list[_Suspect],
+    j: int,
+    near: float,
 ) -> Departure | None:
     best, *others = sorted(
         _explanations(system, noise, data, plant, suspects, j), key=lambda x: -x.nats
@@ -144,9 +157,8 @@ def _test(
     size = float(effect.std() / max(outputs.std(), plant.std(), noise.white))
     if size < _MATTERS:
         return None
-    # A disturbance can distort a curve's signs, so one that comes near is named as the cause.
     for _, (kind, column, _), weights in (
-        x for x in (best, *others) if x.nats > max(_SIGNIFICANT, _NEAR * best.nats)
+        x for x in (best, *others) if x.nats > max(_SIGNIFICANT, near * best.nats)
     ):
         if kind.endswith("curve"):
             values = plant if column is None else data.inputs[:, column]

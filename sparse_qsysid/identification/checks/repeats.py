@@ -19,13 +19,14 @@ def count_repeats(data: Records, innovation: float, modes: Array) -> int:
     A signal that comes to rest does so a level at a time, and a saturated one at an end. A quick
     plant may jump and then stay, as its model predicts; one with lasting `modes` cannot.
     """
-    values, cell = data.typical_outputs()[data.seen], max(data.finest_cells[0], 1e-9)
+    values, widths = data.typical_outputs()[data.seen], (data.upper - data.lower)[data.seen]
     innovation = np.inf if (np.abs(modes) > _LASTING).any() else innovation
     moves = np.flatnonzero(np.diff(values))
     if len(moves) < 2:
         return 0
     jumps, levels = np.abs(np.diff(values))[moves], values[moves[1:]]
-    cells = np.minimum(np.minimum(jumps[:-1], jumps[1:]), innovation) / cell
+    widest = np.max([widths[moves[:-1]], widths[moves[1:]], widths[moves[1:] + 1]], axis=0)
+    cells = np.minimum(np.minimum(jumps[:-1], jumps[1:]), innovation) / np.maximum(widest, 1e-9)
     suspect = (cells > _CELLS) & (values.min() < levels) & (levels < values.max())
     repeats = (np.diff(moves) - 1) * suspect
     if repeats.sum() > _MANY * len(values) + 10:
