@@ -146,9 +146,10 @@ def tolerance(smoother: Smoother, evidence: Evidence) -> Array:
     """How far each output may lie from a cell and be "within epsilon", as a column."""
     limits, (data, _, wild) = [], evidence
     for j, epsilon in enumerate(smoother.epsilons):
-        edges = np.append(data.lower[j], data.upper[j])
-        edges = edges[np.isfinite(edges) & np.tile(~wild[j], 2)]
-        size = (np.ptp(edges) if len(edges) else 0) or 7 * epsilon or 1.0
+        edges = [(x[j], np.isfinite(x[j]) & ~wild[j]) for x in (data.lower, data.upper)]
+        low = min(x.min(where=kept, initial=np.inf) for x, kept in edges)
+        high = max(x.max(where=kept, initial=-np.inf) for x, kept in edges)
+        size = max(high - low, 0) or 7 * epsilon or 1.0
         limits.append(epsilon + ROUNDING * size + 1e-14 * abs(smoother.system.intercept[j]))
     return np.array(limits)[:, None]
 

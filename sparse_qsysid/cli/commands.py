@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._utils.files import STANDARD_STREAM, output_file
-from .._utils.support import check_number
+from .._utils.support import check_number, printable
 from ..datasets import make_experiment
 from ..estimator import QuantizedSparseSysID
 from ..logs import read_log
@@ -60,7 +60,7 @@ def fit(arguments: Namespace) -> None:
         holdout = None if log is whole else judge_the_rest(estimator, whole, log)
         loop = refusal = None
         try:
-            loop = tuned(arguments, model) if arguments.tune else None
+            loop = tuned(arguments, model, *arguments.loop or ()) if arguments.tune else None
         except ValueError as error:  # the fit is still worth having
             refusal = error
     results = estimator, log, checks, holdout, process_models(model)
@@ -85,7 +85,8 @@ def tune(arguments: Namespace) -> None:
     check_targets([arguments.plot, STANDARD_STREAM if arguments.json else None], [arguments.model])
     figure = blank_figure(arguments.plot) if arguments.plot else None
     with _collected_warnings() as messages:
-        model, controller = tuned(arguments, load_model(arguments.model))
+        pair = arguments.input, arguments.output
+        model, controller = tuned(arguments, load_model(arguments.model), *pair)
     if figure is not None:
         draw_loop_page(figure, model, controller, _with_warnings(str(controller), messages))
         image = render(figure, arguments.plot)
@@ -158,5 +159,5 @@ def _with_warnings(text: str, messages: list[str]) -> str:
 
 def _report(text: str, messages: list[str], targets: list[str | None]) -> None:
     for message in messages:
-        warnings.warn(message, stacklevel=1)
+        print(f"warning: {printable(message)}", file=sys.stderr)
     print(text, file=sys.stderr if STANDARD_STREAM in targets else sys.stdout)

@@ -18,16 +18,14 @@ def check_tuning_flags(arguments: Namespace) -> None:
             raise ValueError(f"--{name.replace('_', '-')} is for the controller. Add --tune.")
 
 
-def tuned(arguments: Namespace, model: AnyModel) -> tuple[AnyModel, Controller]:
-    """The model that the controller is for, and that controller."""
+def tuned(
+    arguments: Namespace, model: AnyModel, source: str | None = None, target: str | None = None
+) -> tuple[AnyModel, Controller]:
+    """The model that the controller is for, and that controller from `source` to `target`."""
     if arguments.at is not None and isinstance(model, HammersteinWienerModel):
         model = model.linearize(arguments.at)
     elif arguments.at is not None:
         raise ValueError("--at is for a model with curves. This one is the same everywhere.")
-    alone = arguments.command == "tune"
-    source, target = (
-        (arguments.input, arguments.output) if alone else arguments.loop or (None, None)
-    )
     limits = {name: x for name in _LIMITS if (x := getattr(arguments, name)) is not None}
     return model, tune_pid(
         model,

@@ -179,6 +179,15 @@ class System:
         """The lasting change of each output in a sample, for a unit of each input."""
         return self.rows[:, self.n_stable :] @ self.gains[self.n_stable :]
 
+    @property
+    def lasting_gains(self) -> Array:
+        """What is left of a step in the long run: an integrator's slopes, or the steady gains."""
+        return self.slopes if self.has_integrator else self.steady_gains
+
+    def steady_outputs(self, inputs: Array) -> Array:
+        """Where a system without an integrator settles."""
+        return self.steady_gains @ inputs + self.intercept
+
     def state_space(self) -> tuple[Array, Array, Array, Array]:
         """A, B, C and D with the lags: after the states, a shift register of outputs to come."""
         order, size, (n_outputs, n_inputs) = self.order, self.n_states, self.direct.shape

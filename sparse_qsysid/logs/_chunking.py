@@ -19,6 +19,7 @@ from ._timeline import Grid
 HOLD_ADVICE = (
     "If each input keeps its value until it is next logged, give --hold (hold=True in Python)."
 )
+SPARSE_SHARE = 0.3  # of readings without an input, which then was not just lost
 _SLOWER_ROWS = 5  # equal gaps in a row, which are a slower rate rather than lost rows
 _RARE = 0.4  # changes of an input that a gap would hold at its usual pace
 _SHATTERED_SHARE, _SHATTERED_COUNT = 0.1, 10  # of rows that would begin a chunk

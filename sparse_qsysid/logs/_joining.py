@@ -10,11 +10,9 @@ import numpy as np
 import pandas as pd
 
 from .._utils.support import Array
-from ._chunking import HOLD_ADVICE, Run
+from ._chunking import HOLD_ADVICE, SPARSE_SHARE, Run
 from ._report import LogReport
 from ._stamps import Stamps
-
-_SPARSE_SHARE = 0.3  # of readings without an input, which then was not just lost
 
 
 class Signal(NamedTuple):
@@ -91,7 +89,7 @@ class Joined:
         period /= self.lead.stamps.unit
         held = [_held(x, times, period, max_gap) for x in self._inputs]
         inputs, stale = (np.column_stack(x) for x in zip(*held, strict=True))
-        if stale.any(axis=1).sum() > max(_SPARSE_SHARE * len(self.lead.times), max_gap):
+        if stale.any(axis=1).sum() > max(SPARSE_SHARE * len(self.lead.times), max_gap):
             name = self._inputs[stale.sum(axis=0).argmax()].name
             raise ValueError(f"{name!r} is not logged for much of the time. {HOLD_ADVICE}")
         columns = zip(self._outputs, self._leads, strict=True)

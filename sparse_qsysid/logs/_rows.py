@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._utils.support import Array
 from ._cells import Column, values_of
-from ._chunking import HOLD_ADVICE, Run
+from ._chunking import HOLD_ADVICE, SPARSE_SHARE, Run
 from ._dates import is_day
 from ._joining import Signal
 from ._order import in_time_order
@@ -20,7 +20,7 @@ from ._report import LogReport
 from ._stamps import Stamps, is_clock, read_stamps
 from ._table import ColumnKey, Table, plain
 
-_SPARSE_SHARE, _SPARSE_ROWS = 0.3, 10  # of rows without an input, which then were not just lost
+_SPARSE_ROWS = 10  # so few may lack an input, whatever their share
 _LISTED = 12
 
 
@@ -66,7 +66,7 @@ class Reader:
             values = pd.DataFrame(inputs[rows]).ffill().to_numpy() if self.hold else inputs[rows]
             if not (complete := ~np.isnan(values).any(axis=1)).all():
                 lacking = np.sum(~complete & ~np.isnan(readings[rows]).all(axis=1))
-                sparse = lacking >= max(_SPARSE_SHARE * len(rows), _SPARSE_ROWS)
+                sparse = lacking >= max(SPARSE_SHARE * len(rows), _SPARSE_ROWS)
                 if sparse and complete.any() and not self.hold:
                     raise ValueError(
                         f"{signals[0].place(rows[complete.argmin()])}: this and "

@@ -39,7 +39,10 @@ class Table(ABC):
     def load(
         self, positions: Sequence[int], text: Sequence[int], decimal: str | None
     ) -> list[Column]:
-        """The columns at `positions`. Those at `text` are labels, and must stay as written."""
+        """The columns at `positions`. Those at `text` are labels, and must stay as written.
+
+        It can be called only once, since a table may then let go of its content.
+        """
 
     def matches(self, key: ColumnKey) -> list[int]:
         """A column by its name, then by its name in any case or padding, then by its number."""

@@ -79,6 +79,7 @@ class TextTable(Table):
             chunksize=_PARSED_ROWS,
         )
         frame = pd.concat(parts, ignore_index=True)
+        self._content = b""  # parsing the stamps takes as much memory again
         if len(frame) != len(kept):
             raise ValueError(f"{self.source} has quotation marks inside its cells. Remove them.")
         frame, kept = self._without_messages(frame, kept, positions)

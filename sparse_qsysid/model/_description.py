@@ -44,11 +44,9 @@ def mode_figures(modes: Array, step: float) -> dict[str, Array]:
 def figures(system: System, labels: Labels, reference: System) -> dict[str, float]:
     """Named after the modes of `reference`; each stands for the nearest mode of `system`."""
     step, found = labels.sample_time or 1.0, {}
-    what, gains = (
-        ("slope", system.slopes / step) if system.has_integrator else ("gain", system.steady_gains)
-    )
-    for (output, column), gain in np.ndenumerate(gains):
-        found[labels.channel(what, output, column)] = gain
+    what, per = ("slope", step) if system.has_integrator else ("gain", 1.0)
+    for (output, column), gain in np.ndenumerate(system.lasting_gains / per):
+        found[labels.channel(what, output, column)] = float(gain)
     own = system.modes if len(system.modes) else np.zeros(1, dtype=complex)
     for number, mode in enumerate(slowest_first(reference), 1):
         if mode != 1:

@@ -109,7 +109,9 @@ def nearest_process(
         x = np.vstack(
             [x, _fit(x.repeat(len(draws), axis=0), count, times, responses, integrates)[0]]
         )
-    gains = np.array([_gain(one) for one in (system, *draws)]) / (period if integrates else 1)
+    gains = np.array([one.lasting_gains.item() for one in (system, *draws)]) / (
+        period if integrates else 1
+    )
     table = np.column_stack([gains, *_lags(x)[:count], x[:, 0]])
     table[:, 1:] *= horizon * period
     gain, *time_constants, dead_time = table[0].tolist()
@@ -131,10 +133,6 @@ def _named(gain: float, lags: Sequence[float], dead_time: float, slope: float) -
     figures = {"slope" if slope else "gain": gain}
     figures |= {f"time constant {n}": lag for n, lag in enumerate(lags, 1)}
     return figures | {"dead time": dead_time}
-
-
-def _gain(system: System) -> float:
-    return float((system.slopes if system.has_integrator else system.steady_gains).item())
 
 
 def _horizon(system: System) -> int:
@@ -159,7 +157,7 @@ def _unit_response(system: System, horizon: int, count: int) -> tuple[Array, Arr
     while states.shape[1] < len(times):
         states, leap = np.hstack([states, leap @ states]), leap @ leap
     response = np.append(np.zeros(n_waiting), np.append(system.rows, system.direct) @ states)
-    scale = (_gain(system) or np.inf) * (horizon if system.has_integrator else 1)
+    scale = (system.lasting_gains.item() or np.inf) * (horizon if system.has_integrator else 1)
     return times / horizon, response[: len(times)] / scale
 
 

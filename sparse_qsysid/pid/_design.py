@@ -8,55 +8,78 @@ grow from zero and never touch that circle never pass -1, so the loop stays stab
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .._utils.support import Array
-from ._loop import Gains, Plant
+from ._loop import Gains, Plant, backward_difference
 
 _FILTER_RATIOS = (10.0, 3.0)  # td over the filter's time; the second pays only under max_jump
 # ti over td. Below it the controller becomes a notch, which meets the bound and yet rings.
 _LEAST_RATIO = 2.0
 _BETWEEN_FREQUENCIES = 1.002  # allows for a peak that the grid just misses
 _WORTH_A_DERIVATIVE = 1.02
+_ROUGH = 40  # plausible models on which the derivative time is chosen
 
 
+@dataclass(frozen=True, eq=False)
 class Design:
     """Each group of plants stands for one model. The first must meet the bound, and so must
-    `coverage` of the others."""
+    `coverage` of the others. The arrays have a row for each plant, and a column for each frequency.
+    """
 
-    def __init__(
-        self,
+    plants: Array  # their responses, times `sign`
+    change: Array  # the backward difference
+    opposed: Array  # whether a plant's gain has the other sign than the first's
+    firsts: Array  # the row at which each group begins
+    sign: float
+    radius: float  # of the circle around -1
+    coverage: float
+    max_gain: float
+
+    @classmethod
+    def of(
+        cls,
         groups: Sequence[Sequence[Plant]],
         lowest: float,
         max_sensitivity: float,
         coverage: float,
         max_gain: float,
-    ) -> None:
+    ) -> Design:
         plants = [plant for group in groups for plant in group]
         grids = [plant.frequencies(lowest) for plant in plants]
-        width = max(map(len, grids))
+        width, sign = max(map(len, grids)), float(np.sign(plants[0].gain))
         omega = np.array([np.append(grid, np.full(width - len(grid), np.pi)) for grid in grids])
-        self._sign = float(np.sign(plants[0].gain))
-        self._plants = self._sign * np.array(
-            [plant.response(row) for plant, row in zip(plants, omega, strict=True)]
+        return cls(
+            sign * np.array([x.response(row) for x, row in zip(plants, omega, strict=True)]),
+            backward_difference(omega),
+            np.array([sign * plant.gain <= 0 for plant in plants]),
+            np.cumsum([0, *map(len, groups[:-1])]),
+            sign,
+            max_sensitivity ** (-1 / _BETWEEN_FREQUENCIES),
+            coverage,
+            max_gain,
         )
-        self._change = -np.expm1(-1j * omega)
-        self._integral = self._plants / self._change
-        self._opposed = np.array([self._sign * plant.gain <= 0 for plant in plants])
-        self._firsts = np.cumsum([0, *map(len, groups[:-1])])
-        self._n_excused = int((1 - coverage) * (len(groups) - 1) + 1e-9)
-        self._radius = max_sensitivity ** (-1 / _BETWEEN_FREQUENCIES)
-        self._max_gain = max_gain
+
+    def first(self, count: int) -> Design:
+        """For the first `count` groups alone."""
+        rows = slice(self.firsts[count] if count < len(self.firsts) else None)
+        return replace(
+            self,
+            plants=self.plants[rows],
+            change=self.change[rows],
+            opposed=self.opposed[rows],
+            firsts=self.firsts[:count],
+        )
 
     def pi(self) -> Gains:
         return self._signed(self._for_derivative_time(0.0, 1.0))
 
-    def pid(self, rough: Design) -> Gains:
-        """With no derivative action where that buys next to nothing.
-
-        The derivative time is chosen on the `rough` design, which has fewer plants.
-        """
+    def pid(self) -> Gains:
+        """With no derivative action where that buys next to nothing."""
+        rough = self.first(1 + _ROUGH)
         best = plain = self._for_derivative_time(0.0, 1.0)
         if plain.ki > 0:
             longest = 3 * (plain.kp / plain.ki + self._period_of(plain))
@@ -68,19 +91,23 @@ class Design:
                 )
                 found = self._for_derivative_time(found.filter_time * ratio, ratio)
                 best = found if found.ki > _WORTH_A_DERIVATIVE * best.ki else best
-                if found.jump < 0.9 * self._max_gain:
+                if found.jump < 0.9 * self.max_gain:
                     break
         return self._signed(best)
 
+    @cached_property
+    def _integral(self) -> Array:
+        return self.plants / self.change
+
     def _for_derivative_time(self, td: float, ratio: float, zooms: int = 5) -> Gains:
         shape = Gains(1.0, 0.0, td, td / ratio)
-        loops = self._plants * (1 + td * self._change / (1 + shape.filter_time * self._change))
-        limits = np.where(self._opposed, 0, self._first_touch(np.ones(1), loops))
-        highest = min(self._covered(limits), self._max_gain / shape.jump)
+        loops = self.plants * shape.at_difference(self.change)
+        limits = np.where(self.opposed, 0, self._first_touch(np.ones(1), loops))
+        highest = min(self._covered(limits), self.max_gain / shape.jump)
 
         def with_most_integral(kp: float) -> Gains:
             each = np.where(kp < limits, self._first_touch(1 + kp * loops, self._integral), 0)
-            ki = min(self._covered(each), self._max_gain - kp * shape.jump)
+            ki = min(self._covered(each), self.max_gain - kp * shape.jump)
             ki = min(ki, kp / (_LEAST_RATIO * td)) if td else ki
             return Gains(kp, ki, kp * td, shape.filter_time)
 
@@ -89,22 +116,23 @@ class Design:
     def _first_touch(self, start: Array, direction: Array) -> Array:
         """For each plant, the least k at which start + k direction comes within the radius of 0."""
         toward = -(start.real * direction.real + start.imag * direction.imag)
-        clearance = start.real**2 + start.imag**2 - self._radius**2
+        clearance = start.real**2 + start.imag**2 - self.radius**2
         square = toward**2 - (direction.real**2 + direction.imag**2) * clearance
         inverse = np.where((toward > 0) & (square > 0), toward + np.sqrt(np.abs(square)), 0)
         return 1 / np.maximum((inverse / np.maximum(clearance, 1e-100)).max(axis=1), 1e-100)
 
     def _covered(self, limits: Array) -> float:
-        own, *others = np.minimum.reduceat(limits, self._firsts).tolist()
-        return float(min(own, sorted(others)[self._n_excused]) if others else own)
+        own, *others = np.minimum.reduceat(limits, self.firsts).tolist()
+        n_excused = int((1 - self.coverage) * len(others) + 1e-9)
+        return float(min(own, sorted(others)[n_excused]) if others else own)
 
     def _period_of(self, gains: Gains) -> float:
         """One over the frequency at which the loop's gain first falls below 1."""
-        loop = gains.kp * self._plants[0] + gains.ki * self._integral[0]
-        return float(1 / np.abs(self._change[0, (np.abs(loop) < 1).argmax()]))
+        loop = gains.kp * self.plants[0] + gains.ki * self._integral[0]
+        return float(1 / np.abs(self.change[0, (np.abs(loop) < 1).argmax()]))
 
     def _signed(self, gains: Gains) -> Gains:
-        kp, ki, kd = (float(self._sign * x) + 0.0 for x in gains[:3])  # and never -0.0
+        kp, ki, kd = (float(self.sign * x) + 0.0 for x in gains[:3])  # and never -0.0
         return Gains(kp, ki, kd, float(gains.filter_time))
 
 

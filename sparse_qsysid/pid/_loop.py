@@ -15,6 +15,11 @@ _ACROSS_A_PEAK = np.tan(np.linspace(-1.35, 1.35, 15))  # even steps in a resonan
 _SHARP = 0.15  # the damping ratio below which a peak could fall between the other frequencies
 
 
+def backward_difference(omega: Array) -> Array:
+    """1 - 1/z."""
+    return -np.expm1(-1j * omega)
+
+
 class Gains(NamedTuple):
     kp: float
     ki: float
@@ -22,7 +27,9 @@ class Gains(NamedTuple):
     filter_time: float = 0.0
 
     def response(self, omega: Array) -> Array:
-        change = -np.expm1(-1j * omega)
+        return self.at_difference(backward_difference(omega))
+
+    def at_difference(self, change: Array) -> Array:
         return self.kp + self.ki / change + self.kd * change / (1 + self.filter_time * change)
 
     @property
@@ -50,10 +57,7 @@ class Plant:
     @property
     def gain(self) -> float:
         """The steady gain, or an integrator's slope."""
-        system = self.system
-        return (
-            self.factor * (system.slopes if system.has_integrator else system.steady_gains).item()
-        )
+        return self.factor * self.system.lasting_gains.item()
 
     @property
     def prompt_gain(self) -> float:
@@ -75,7 +79,7 @@ class Plant:
 
     def response(self, omega: Array) -> Array:
         response = self.system.frequency_response(omega)[:, 0, 0]
-        return self.factor * (response + self.late * self.prompt_gain * np.expm1(-1j * omega))
+        return self.factor * (response - self.late * self.prompt_gain * backward_difference(omega))
 
 
 def margins_of(plant: Plant, gains: Gains, lowest: float) -> Margins:

@@ -21,7 +21,7 @@ def operating_point(model: AnyModel, controller: Controller) -> tuple[Array, flo
     acting = inputs
     if isinstance(model, HammersteinWienerModel):
         acting = np.array([curve(x) for curve, x in zip(model.input_curves, inputs, strict=True)])
-    return inputs, float(system.steady_gains[row] @ acting + system.intercept[row])
+    return inputs, float(system.steady_outputs(acting)[row])
 
 
 def close_loop(

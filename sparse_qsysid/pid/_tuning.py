@@ -18,7 +18,7 @@ from ._controller import Controller
 from ._design import Design
 from ._loop import Plant, margins_of
 
-_DRAWS, _ROUGH = 200, 40
+_DRAWS = 200
 _AUTO_JUMP = 0.25  # of the range that the input covered
 _COSTLY = 0.7  # of the integral gain that the estimate alone would allow
 _HOPELESS = 0.02
@@ -98,12 +98,8 @@ def tune_pid(
     with single_threaded_blas():
         draws = [] if posterior is None else model.sample(_DRAWS, random_state=0)
         groups = [own + exported, *(_plants(draw, output, input) for draw in draws)]
-        limits = lowest, max_sensitivity, coverage, max_gain
-        design, alone = Design(groups, *limits), Design(groups[:1], *limits)
-        if kind == "PI":
-            gains, fastest = design.pi(), alone.pi()
-        else:
-            gains, fastest = design.pid(Design(groups[: _ROUGH + 1], *limits)), alone.pid(alone)
+        design = Design.of(groups, lowest, max_sensitivity, coverage, max_gain)
+        gains, fastest = (x.pi() if kind == "PI" else x.pid() for x in (design, design.first(1)))
         if not (speed := min(gains.ki / fastest.ki, 1.0)) > _HOPELESS:
             raise _refusal(*names, "its sign and its speed")
         margins = [margins_of(plant, gains, lowest) for plant in groups[0]]

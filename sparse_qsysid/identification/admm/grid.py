@@ -81,7 +81,7 @@ def refit_on_grid(data: Records, run: GridRun, epsilon: Array) -> Fit:
     objective, count = tolerance.objective(data, None), run.n_kept
     while True:
         fit = objective.start(grid_dynamics(data, run, count), data.typical_outputs())
-        fit = reach_consistency(objective, minimise(objective, fit), tolerance)
-        if tolerance.met(data, fit) or count == len(run.modes):
+        fit, agrees = reach_consistency(objective, minimise(objective, fit), tolerance)
+        if agrees or count == len(run.modes):
             return fit
         count = min(count + 1 + (count - run.n_kept) // 3, len(run.modes))

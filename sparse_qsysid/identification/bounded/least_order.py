@@ -46,8 +46,8 @@ class LeastOrder(OrderPath):
             repeat = abs(fit.cost - leader.cost) < 0.02 * leader.cost
             if repeat or (fit.order in self._consistent and fit.cost > leader.cost):
                 return False
-        fit = reach_consistency(self.objective(fit.order), fit, self.tolerance)
-        if met := self.tolerance.met(self.data, fit):
+        fit, met = reach_consistency(self.objective(fit.order), fit, self.tolerance, self.stretches)
+        if met:
             self._consistent[fit.order] = fit
         return met
 

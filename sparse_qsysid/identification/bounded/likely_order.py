@@ -65,8 +65,8 @@ class MostLikely(OrderPath):
         data, region, tolerance = self.data, self.settings.region, self.tolerance
         objective = tolerance.objective(data, region)
         fit = minimise(objective, fit, done=lambda trial: tolerance.met(data, trial))
-        fit = reach_consistency(objective, fit, tolerance)
-        return centre(data, region, fit, tolerance) if tolerance.met(data, fit) else None
+        fit, agrees = reach_consistency(objective, fit, tolerance, self.stretches)
+        return centre(data, region, fit, tolerance) if agrees else None
 
     def _ranked(self) -> list[_Converged]:
         for order, source in self.fits.items():

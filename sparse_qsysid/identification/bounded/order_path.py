@@ -14,6 +14,7 @@ from ..estimation.fit import Fit, outputs
 from ..estimation.levenberg_marquardt import minimise
 from ..estimation.objective import Objective
 from ..estimation.proposals import Truncations, additions, highest_order, reductions, refitted
+from ..estimation.stretches import HardStretches
 from ..records import Records
 from ..settings import Settings
 
@@ -21,7 +22,7 @@ _ADDED_STARTS = 2  # real poles, and as many pairs
 _PRUNED_STARTS = 2
 _FEW_SAMPLES = 10_000  # up to which every start is tried; more data rank them reliably
 _GOAL = 0.2  # a start may trail the leader by this share and still be worth finishing
-_SAME_VALLEY = 0.2  # the squared sines, summed, of the angles between two models' free responses
+_SAME_VALLEY = 0.2  # of `Dynamics.distance`
 
 
 class OrderPath(ABC):
@@ -34,6 +35,7 @@ class OrderPath(ABC):
         self.patience = patience  # orders to try beyond the last that helped
         self.fits: dict[int, Fit] = {}
         self._additions: dict[int, tuple[list[Dynamics], list[Dynamics]]] = {}
+        self._hardest: tuple[Fit, HardStretches] | None = None
         self._top = highest_order(data, settings.max_order)
 
     @abstractmethod
@@ -73,6 +75,13 @@ class OrderPath(ABC):
         if fit.order not in self.fits or fit.cost < self.fits[fit.order].cost:
             self.fits[fit.order] = fit
         return False
+
+    def stretches(self, fit: Fit) -> HardStretches:
+        """Those that `fit` misses most, with any that were added since they were first asked for."""
+        if self._hardest is None or self._hardest[0] is not fit:
+            epsilon, unit = self.tolerance.epsilon, self.tolerance.unit
+            self._hardest = fit, HardStretches(self.data, fit, epsilon, unit)
+        return self._hardest[1]
 
     def begin(self, known: Fit | None) -> None:
         """Start the path: with no stable pole, or at a model `known` from a sample of the data."""
@@ -164,10 +173,7 @@ class OrderPath(ABC):
 
 def _follows(leader: Fit, fit: Fit) -> bool:
     """Whether `fit` is on its way to the minimum that `leader` is at."""
-    if fit.cost <= leader.cost:
-        return False
-    overlap = fit.dynamics.overlap(leader.dynamics)
-    return fit.order - float(np.vdot(overlap, overlap)) < _SAME_VALLEY
+    return fit.cost > leader.cost and fit.dynamics.distance(leader.dynamics) < _SAME_VALLEY
 
 
 def _carried_over(objective: Objective, known: Fit) -> Fit:

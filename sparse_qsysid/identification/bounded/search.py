@@ -15,7 +15,6 @@ from ..admm.proposal import grid_proposal
 from ..estimation.fit import Fit
 from ..estimation.likelihood import SMALLEST_NOISE, measure_noise
 from ..estimation.losses import bound_met, worst
-from ..estimation.stretches import HardStretches
 from ..records import Records
 from ..settings import Settings
 from .least_order import LeastOrder
@@ -65,10 +64,10 @@ def _continued(data: Records, path: OrderPath, settings: Settings, *, whole: boo
 
 def _on_hardest_part(path: OrderPath, previous: OrderPath) -> OrderPath | None:
     """Where only a sample agrees, climb cheaply on the stretches that the model misses most."""
-    data, fit, settings = path.data, path.choice(), path.settings
+    fit, settings = path.choice(), path.settings
     if path.agrees() or not previous.agrees() or path.n_trimmed.any():
         return None
-    part = HardStretches(data, fit, path.tolerance.epsilon, path.tolerance.unit).part
+    part = path.stretches(fit).part
     # A much slower pole would only let each window's free state act as an offset.
     radius = np.abs(fit.modes).max(initial=max(_QUICK, settings.region.min_radius)) ** 0.5
     region = replace(settings.region, max_radius=min(radius, settings.region.max_radius))

@@ -22,7 +22,7 @@ from ..estimation.losses import FilterPass, Likelihood
 from ..estimation.normal_equations import Quadratic, joint_equations
 from ..evidence.candidate import Candidate
 from ..evidence.priors import coefficient_prior
-from ..evidence.simulation import is_contradicted, is_much_nearer, toward_white
+from ..evidence.simulation import is_much_nearer, toward_white
 from ..kernels.whitening import whiten
 from ..records import Records
 from .shape import Shape, Shapes
@@ -87,7 +87,7 @@ class CurvedFit:
 
     def refitted_to_simulate(self) -> CurvedFit | None:
         """As `evidence.simulation` does for a linear model, with the input curves free too."""
-        if self.linear.error < _FAR_OFF or not is_contradicted(self.linear):
+        if self.linear.error < _FAR_OFF or not self.linear.is_contradicted:
             return None
         # Under a noise that is held fixed, an output's curve would only reshape the errors.
         inputs, straight = self.shapes.channels[: self.shapes.n_inputs], self.shapes.straight()

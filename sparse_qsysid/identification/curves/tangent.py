@@ -19,7 +19,7 @@ def tangent(curved: CurvedSmoother, at: Array) -> Smoother:
     pairs = list(zip(curved.input_curves, at, strict=True))
     acting, into = np.array([(curve(x), slope_at(curve, x)) for curve, x in pairs]).T
     if system.input_offset is None:
-        steady, offset = system.steady_gains @ acting + system.intercept, None
+        steady, offset = system.steady_outputs(acting), None
         # The intercept moves to keep the steady output, and the states to keep their distance.
         intercept = steady - system.steady_gains @ (into * at)
         shift = system.rest_states((into * at - acting)[None])[0]

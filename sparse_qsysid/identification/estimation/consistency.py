@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -68,43 +70,55 @@ class Tolerance:
         return Objective(data, self.hinge(_WIDE_MARGIN), region)
 
 
-def reach_consistency(objective: Objective, fit: Fit, tolerance: Tolerance) -> Fit:
+class Reached(NamedTuple):
+    fit: Fit
+    agrees: bool
+
+
+def reach_consistency(
+    objective: Objective,
+    fit: Fit,
+    tolerance: Tolerance,
+    stretches: Callable[[Fit], HardStretches] | None = None,
+) -> Reached:
     """From a minimum of `tolerance.objective`, go on until consistent or that is out of reach.
 
-    Of long data only a few readings are near the bound, so the work is done on their stretches.
+    Of long data only a few readings are near the bound, so the work is done on their
+    `stretches`, if there is a way to get them.
     """
     data = objective.data
     forgetful = data.n_chunks <= _FEW_CHUNKS and not (data.integrator or data.at_rest)
-    if data.is_long and forgetful and not tolerance.n_trimmed.any():
-        found = _by_stretches(objective, fit, tolerance)
+    if stretches and data.is_long and forgetful and not tolerance.n_trimmed.any():
+        found = _by_stretches(objective, fit, tolerance, stretches(fit))
         if found is not None:
             return found
     return _tighten(objective, fit, tolerance, _WIDE_MARGIN)
 
 
-def _by_stretches(objective: Objective, fit: Fit, tolerance: Tolerance) -> Fit | None:
+def _by_stretches(
+    objective: Objective, fit: Fit, tolerance: Tolerance, hard: HardStretches
+) -> Reached | None:
     """Meet the hardest readings, and check all, in turns. None if that decides nothing."""
     data, trial = objective.data, fit
-    hard = HardStretches(data, fit, tolerance.epsilon, tolerance.unit)
     for _ in range(_ROUNDS):
         margin = min(max(hard.spread, _THIN_MARGIN), _WIDE_MARGIN)
         on_part = replace(objective, data=hard.part, loss=tolerance.hinge(margin), state_ridge=None)
         found = on_part.start(trial.dynamics, hard.output, trial)
         met = partial(tolerance.met, hard.part)
-        found = _tighten(
+        found, agrees = _tighten(
             on_part, minimise(on_part, found, tolerance=0.02, done=met), tolerance, margin
         )
-        if not met(found):
-            return fit
+        if not agrees:
+            return Reached(fit, False)
         trial = hard.on_whole(found, trial)
         distance = data.distance(trial.output)
         if tolerance.excess_of(distance) < -tolerance.least_margin(data):
-            return trial
+            return Reached(trial, True)
         hard.add(trial, distance)
     return None
 
 
-def _tighten(objective: Objective, fit: Fit, tolerance: Tolerance, margin: float) -> Fit:
+def _tighten(objective: Objective, fit: Fit, tolerance: Tolerance, margin: float) -> Reached:
     """From a minimum of the hinge with `margin`, through ever thinner ones.
 
     At a minimum with violations v, no nearby model keeps a margin above
@@ -112,7 +126,7 @@ def _tighten(objective: Objective, fit: Fit, tolerance: Tolerance, margin: float
     """
     data = objective.data
     thinnest = 2 * tolerance.least_margin(data)
-    while margin > thinnest and not tolerance.met(data, fit):
+    while not (agrees := tolerance.met(data, fit)) and margin > thinnest:
         violations = np.abs(objective.terms(fit).gradient) * tolerance.unit * margin**2
         possible = margin - np.vdot(violations, violations) / violations.sum()
         if possible < -0.1 * margin:
@@ -121,7 +135,7 @@ def _tighten(objective: Objective, fit: Fit, tolerance: Tolerance, margin: float
         objective = replace(objective, loss=tolerance.hinge(margin))
         done = partial(tolerance.met, data)
         fit = minimise(objective, fit, max_steps=20, tolerance=0.02, done=done)
-    return fit
+    return Reached(fit, agrees)
 
 
 def centre(data: Records, region: PoleRegion, fit: Fit, tolerance: Tolerance) -> Fit:

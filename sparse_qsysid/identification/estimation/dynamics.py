@@ -171,6 +171,11 @@ class Dynamics:
             return stable
         return direct_sum(stable, np.array([[self.level @ other.level]]))
 
+    def distance(self, other: Dynamics) -> float:
+        """The squared sines, summed, of the angles between the two's free responses."""
+        overlap = self.overlap(other)
+        return self.order - float(np.vdot(overlap, overlap))
+
     def _own(self, vectors: Array) -> Array:
         """States in the basis of the modes, as rows, in this pair's coordinates."""
         return vectors if self._from_basis is None else vectors @ self._from_basis.T

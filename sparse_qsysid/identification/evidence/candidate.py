@@ -20,7 +20,7 @@ from ..estimation.noise import Noise
 from ..estimation.objective import Objective
 from ..records import Records, Timing
 from ..scaling import OUTPUT_RMS
-from .disturbance import fit_noise, noises_of_orders, simpler_noises
+from .disturbance import fit_noise, is_white, noises_of_orders, simpler_noises
 from .head import Heads
 from .laplace import Occam, occam_factor
 from .priors import coefficient_prior, structure_cost
@@ -160,6 +160,16 @@ class Candidate:
     @property
     def error(self) -> float:
         return float(np.sqrt(np.mean(self.errors**2)))
+
+    @cached_property
+    def coloured(self) -> Array:
+        """For each output, whether its innovations are not white."""
+        return ~is_white(self.objective.terms(self.fit))
+
+    @property
+    def is_contradicted(self) -> bool:
+        """Whether its innovations show that no model of the search is true."""
+        return bool(self.order and self.disturbance_order and self.coloured.any())
 
     @property
     def main_direction(self) -> Array:

@@ -21,7 +21,7 @@ from .candidate import Candidate
 from .long_records import search_any_length
 from .plausible import Plausible, by_evidence
 from .search import Search
-from .simulation import is_contradicted, is_much_nearer, refitted_to_simulate
+from .simulation import is_much_nearer, refitted_to_simulate
 
 _WILD_COST = 15.0  # nats; about what a reading costs at the limit of being wild
 _QUICK = 0.5  # the radius within which a pole's free response is little more than a spike
@@ -76,7 +76,7 @@ def _curved_outcome(linear: _Outcome, may_refit: bool) -> _Outcome:
         return linear._replace(curves=straight)
     leader, *others = search.ranked()
     curved = replace(curved, linear=leader.converged())
-    doubtful = may_refit and is_contradicted(curved.linear)
+    doubtful = may_refit and curved.linear.is_contradicted
     refitted = curved.refitted_to_simulate() if doubtful else None
     best = refitted or curved
     # A curve can gain evidence by evening out the noise alone, so it must also explain the output.

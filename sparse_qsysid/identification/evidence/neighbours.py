@@ -17,7 +17,7 @@ from ..records import Timing
 from ..settings import Settings
 from .candidate import Candidate
 from .dead_time import promising_timings
-from .disturbance import highest_disturbance, is_white, with_pole
+from .disturbance import highest_disturbance, with_pole
 from .subspace import Subspace
 
 _LASTING = 0.1  # of the longest chunk: the time constant from which a mode can pass for a drift
@@ -84,11 +84,9 @@ class Neighbours:
             if (own != stated).any():
                 yield candidate.with_disturbances([stated] * len(own))
             return
-        coloured = ~is_white(candidate.objective.terms(candidate.fit))
+        highest = np.maximum(own, highest_disturbance(candidate.source))
         for extra in 1, 2:
-            orders = np.clip(
-                own + extra * coloured, own, np.maximum(own, highest_disturbance(candidate.source))
-            )
+            orders = np.minimum(own + extra * candidate.coloured, highest)
             if (orders - own == extra).any():
                 yield candidate.with_disturbances(orders.tolist())
 

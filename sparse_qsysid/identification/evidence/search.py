@@ -25,7 +25,7 @@ _FEW_MOVES = 5
 _AGAIN = 6.0  # nats that a model must have gained, for its poles to be changed once more
 _EACH_PARAMETER = 3.0  # nats; about what one costs, before the evidence is known
 _SIMULATES_BETTER = 0.9  # of the leader's error
-_SAME_VALLEY = 0.05  # the squared sines, summed, of the angles between two models' free responses
+_SAME_VALLEY = 0.05  # of `Dynamics.distance`
 
 
 class Search:
@@ -232,8 +232,7 @@ class Search:
         known = self._fitted.get(start.structure)
         if known is None or start.nats < known.nats:
             return False
-        overlap = start.fit.dynamics.overlap(known.fit.dynamics)
-        return start.order - float(np.vdot(overlap, overlap)) < _SAME_VALLEY
+        return start.fit.dynamics.distance(known.fit.dynamics) < _SAME_VALLEY
 
     def _trace(self, candidate: Candidate, result: str, origin: str) -> None:
         if self.settings.progress.tracing:

@@ -15,7 +15,6 @@ from ..estimation.levenberg_marquardt import minimise
 from ..estimation.losses import Likelihood
 from ..estimation.noise import Noise
 from .candidate import Candidate
-from .disturbance import is_white
 
 # Of the error. Fitting a true disturbance by the plant seldom gains as much.
 _BETTER, _PROMISING = 0.8, 0.95
@@ -23,12 +22,6 @@ _BETTER, _PROMISING = 0.8, 0.95
 # at once can leave the valley of the likeliest model.
 _WHITE_SHARES = (0.1, 0.5, 0.97)
 _FINEST = 0.02  # of the disturbance's deviation
-
-
-def is_contradicted(best: Candidate) -> bool:
-    """Whether its innovations show that no model of the search is true."""
-    disturbed = best.order and best.disturbance_order
-    return bool(disturbed and not is_white(best.objective.terms(best.fit)).all())
 
 
 def toward_white(best: Candidate) -> Iterator[Likelihood]:
@@ -54,7 +47,7 @@ def noises_to_forecast_with(best: Candidate) -> tuple[Noise, ...]:
     noises = tuple(
         replace(x, white=max(x.white, _FINEST * np.sqrt(x.variance))) for x in best.noises
     )
-    return noises if noises != best.noises and is_contradicted(best) else best.noises
+    return noises if noises != best.noises and best.is_contradicted else best.noises
 
 
 def is_much_nearer(trial: Candidate, best: Candidate) -> bool:
@@ -63,7 +56,7 @@ def is_much_nearer(trial: Candidate, best: Candidate) -> bool:
 
 def refitted_to_simulate(best: Candidate) -> Candidate | None:
     """None unless the innovations contradict `best`, and the refitted plant is much nearer."""
-    if not is_contradicted(best):
+    if not best.is_contradicted:
         return None
     if (
         best.is_large

@@ -139,9 +139,9 @@ def test_a_model_that_only_touches_the_bound_is_not_called_consistent():
     tolerance = Tolerance.of(data, np.ones((1, 1)), np.zeros(1, dtype=int))
     objective = tolerance.objective(data, PoleRegion())
     fit = minimise(objective, objective.start(Dynamics.static(1, False), data.lower))
-    fit = reach_consistency(objective, fit, tolerance)
+    fit, agrees = reach_consistency(objective, fit, tolerance)
     assert_allclose(fit.output, 0, atol=1e-6)
-    assert not tolerance.met(data, fit)
+    assert not agrees
 
 
 @pytest.mark.parametrize("all_pole", [False, True])
