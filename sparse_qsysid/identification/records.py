@@ -128,6 +128,12 @@ class Records:
         return (self.upper - self.lower).min(axis=1, initial=1.0)
 
     @cached_property
+    def rounding_variances(self) -> Array:
+        """For each output, the mean over its readings of what a closed cell's middle is off by."""
+        widths = self.upper - self.lower
+        return np.sum(widths**2, axis=1, where=widths < np.inf) / 12 / np.maximum(self.counts, 1)
+
+    @cached_property
     def driving(self) -> Array:
         """What drives the states. An integrator also gets a constant: its input's offset."""
         return np.c_[self.inputs, np.ones(self.n_samples)] if self.integrator else self.inputs

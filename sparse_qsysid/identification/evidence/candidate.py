@@ -23,7 +23,7 @@ from ..scaling import OUTPUT_RMS
 from .disturbance import fit_noise, is_white, noises_of_orders, simpler_noises
 from .head import Heads
 from .laplace import Occam, occam_factor
-from .priors import coefficient_prior, structure_cost
+from .priors import coefficient_prior, structure_cost, unexplained_cost
 
 _LARGE, _EFFORT_OF_A_FIT = 2e6, 3e7  # a step of a tenth of a second, and a fit of a second or two
 _VISIBLE = 0.005
@@ -139,8 +139,14 @@ class Candidate:
     @cached_property
     def cost(self) -> float:
         """Minus the log evidence."""
-        by_structure = structure_cost(self.data, self.fit, self.errors, self.disturbance_order > 0)
-        return self.nats + self.occam.nats + by_structure
+        return self.nats + self.occam.nats + self.prior_cost
+
+    @cached_property
+    def prior_cost(self) -> float:
+        """The part of `cost` that no single parameter accounts for."""
+        data, fit, skipped = self.data, self.fit, 1 - self.data.n_samples / self.source.n_samples
+        by_structure = structure_cost(data, fit, self.disturbance_order > 0, skipped)
+        return by_structure + unexplained_cost(data, fit, self.errors)
 
     @cached_property
     def occam(self) -> Occam:
@@ -241,6 +247,12 @@ class Candidate:
         """The same model, on the same samples with other cells."""
         objective = replace(self.objective, data=source.aligned(self.timings, self.skip))
         return Candidate(source, objective, minimise(objective, self.fit, max_steps=0), self.heads)
+
+    def with_zeros(self) -> Candidate:
+        """The same model, with its numerator set free."""
+        if not self.source.all_pole:
+            return self
+        return self.with_readings(replace(self.source, all_pole=False))
 
     def with_disturbances(self, orders: list[int]) -> Candidate:
         """The noise is fitted to what the plant leaves, with an order for each output."""

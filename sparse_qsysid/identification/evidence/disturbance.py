@@ -23,6 +23,7 @@ _SCORE_SHAPES = np.vstack([_SCORE_SHAPES, np.eye(2, _SCORED_LAGS, 1)])
 _SCORE_SHAPES /= np.linalg.norm(_SCORE_SHAPES, axis=1, keepdims=True)
 _HIGHEST, _READINGS_EACH = 4, 15  # the order that is tried unasked, and readings for each parameter
 _MOST = 6  # poles, with those that were taken over from the plant
+_SLOWER = 4
 _SAMPLE = 20_000
 
 
@@ -59,6 +60,16 @@ def with_pole(
             noise = min(starts, key=lambda x: Likelihood((x,))(row, single).total)
         found.append(noise)
     return tuple(found)
+
+
+def slowed(noise: Noise) -> Noise:
+    """With the same drive, and its slowest real pole several times as slow."""
+    poles = noise.poles
+    real = np.where(poles.imag == 0, poles.real, 0)
+    if not real.max(initial=0) > 0:
+        return noise
+    poles[real.argmax()] = real.max() ** (1 / _SLOWER)
+    return replace(noise.with_poles(poles, 1.0), drive=noise.drive)
 
 
 def _pair(pole: complex) -> Array:

@@ -17,7 +17,9 @@ from ..estimation.objective import Objective
 from .priors import coefficient_prior, coordinate_spreads, state_priors
 
 _CONFINED = 0.5  # or a parameter that moves outputs only within their cells would be free
-_TRUSTED = 20.0  # nats; a parabola that promises more has missed the edges of some cells
+_TRUSTED = (
+    20.0  # nats; a parabola that promises more of the likelihood has missed the edges of some cells
+)
 
 
 class Occam(NamedTuple):
@@ -45,15 +47,20 @@ def occam_factor(objective: Objective, fit: Fit) -> Occam:
         inverse = np.linalg.inv(covariance)
         pulls = states @ inverse
         distance = np.vdot(pulls, states) / 2
-        rest = _integrated(equations, fit, inverse, pulls)
+        rest = _integrated(equations, fit, inverse, pulls, _TRUSTED + distance)
         costs.append(odds + distance + rest + len(states) * np.linalg.slogdet(covariance)[1] / 2)
         if distance < 3 + fit.order / 2:  # no wider prior can do better
             break
     return Occam(float(cost + min(costs)), min(costs) < costs[0])
 
 
-def _integrated(equations: NormalEquations, fit: Fit, precision: Array, pulls: Array) -> float:
-    """Half the log determinant of the Hessian, less what the linear parameters gain by moving."""
+def _integrated(
+    equations: NormalEquations, fit: Fit, precision: Array, pulls: Array, most: float
+) -> float:
+    """Half the log determinant of the Hessian, less what the linear parameters gain by moving.
+
+    They gain at `most` so much.
+    """
     gram, by_chunk, first = equations.gram.copy(), equations.by_chunk.copy(), equations.first
     by_chunk[..., : fit.order] += precision
     by_chunk[..., -1] -= pulls
@@ -65,5 +72,5 @@ def _integrated(equations: NormalEquations, fit: Fit, precision: Array, pulls: A
         raise np.linalg.LinAlgError("The Hessian is not positive definite.")
     spreads = coordinate_spreads(fit.dynamics, len(left) - 1)
     curvatures = np.linalg.eigvalsh(left[:-1, :-1] * spreads * spreads[:, None])
-    gain = min(-left[-1, -1] / 2, _TRUSTED)
+    gain = min(-left[-1, -1] / 2, most)
     return float(np.log1p(np.abs(curvatures)).sum() - np.log(pivots).sum()) / 2 - gain

@@ -62,6 +62,9 @@ def likeliest(data: Records, suspects: Array, ends: Ends, settings: Settings) ->
 def _linear_outcome(search: Search, may_refit: bool) -> _Outcome:
     leader, *others = search.ranked()
     best = leader.converged()
+    if not leader.is_large:
+        others += search.neighbours.unseen_modes(leader)
+        others += search.neighbours.slower_disturbance(leader)
     plausible = [(1.0, best.gaussian), *by_evidence(leader, others)]
     refitted = refitted_to_simulate(best) if may_refit else None
     if refitted is not None:  # no model is true, so evidence is no guide to the weights

@@ -12,20 +12,19 @@ import numpy as np
 from ..._utils.support import Array
 from ...poles import confine
 from ..estimation.dynamics import Dynamics
-from ..estimation.proposals import Truncations, additions, highest_order, reductions, refitted
+from ..estimation.proposals import additions, highest_order, reductions, refitted
 from ..records import Timing
 from ..settings import Settings
 from .candidate import Candidate
 from .dead_time import promising_timings
-from .disturbance import highest_disturbance, with_pole
+from .disturbance import highest_disturbance, slowed, with_pole
+from .many_modes import best_order, schwarz, with_more_pairs
 from .subspace import Subspace
 
 _LASTING = 0.1  # of the longest chunk: the time constant from which a mode can pass for a drift
 _RINGING = 0.8  # the radius from which a disturbance's poles can stand in for a mode
+_SLOWER, _QUICKER = np.array([4.0, 16.0]), np.array([0.1])
 _MOST_IN_SERIES, _MANY = 2, 3
-_WORTHWHILE = 0.004  # nats a reading, or about that share of the noise, that a pole must gain
-_REFINED = 12  # up to this order, a start is improved before it is judged
-_RUNG, _PATIENCE = 1.25, 2  # the ratio of the orders tried, and how many may bring nothing
 
 Starts = Iterator[Candidate]
 Move = Callable[[Candidate], Starts]
@@ -75,6 +74,7 @@ class Neighbours:
             self.lag_for_dead_time,
             self.mode_to_disturbance,
             self.disturbance_to_mode,
+            self.modes_for_disturbance,
         )
 
     def more_disturbance(self, candidate: Candidate) -> Starts:
@@ -114,7 +114,7 @@ class Neighbours:
 
     def more_poles(self, candidate: Candidate) -> Starts:
         """With the real pole and the pair that best explain what is left, and with a slow pole."""
-        guide = _with_zeros(candidate)
+        guide = candidate.with_zeros()
         real, pairs = additions(guide.objective, guide.fit, 2)
         starts = self._fitted(guide, real)[:1] + self._fitted(guide, pairs)[:1]
         yield from sorted(starts, key=lambda x: x.nats + 3 * x.order)
@@ -125,6 +125,23 @@ class Neighbours:
             # Data may be unable to rule out a slower pole, and the bands must then show it.
             slower = np.sqrt(slowest * guide.data.longest)
             yield from self._fitted(guide, [self._with_lag(guide, slower)])
+
+    def unseen_modes(self, candidate: Candidate) -> Starts:
+        """With a slower lag, or a quicker one, where it was put: a fit would move it out of the way.
+
+        Data may be unable to rule such a mode out, and the bands must then show it.
+        """
+        guide = candidate.with_zeros()
+        if len(times := _time_constants(guide.fit.modes)):
+            slower = [x for x in times.max() * _SLOWER if x < guide.data.longest]
+            quicker = [x for x in times.min() * _QUICKER if x > 1]
+            yield from self._fitted(guide, [self._with_lag(guide, x) for x in slower + quicker])
+
+    def slower_disturbance(self, candidate: Candidate) -> Starts:
+        """The plant takes up part of a disturbance's slowest swings, so it may outlast its fit."""
+        noises = tuple(map(slowed, candidate.noises))
+        if noises != candidate.noises:
+            yield candidate.with_noises(noises)
 
     def many_poles(self, candidate: Candidate) -> Starts:
         """Adding modes one at a time costs the square of their number, and can miss some."""
@@ -147,11 +164,11 @@ class Neighbours:
             ):
                 if self.settings.timings is None and len(start.data.direct):
                     later = tuple(timing._replace(direct=False) for timing in start.timings)
-                    start = min(start, start.moved_to(start.source, later), key=_schwarz)
+                    start = min(start, start.moved_to(start.source, later), key=schwarz)
                 yield start
 
     def fewer_poles(self, candidate: Candidate) -> Starts:
-        guide = _with_zeros(candidate)
+        guide = candidate.with_zeros()
         smaller = self._fitted(guide, [*reductions(guide.data, guide.fit, self.settings.region)])
         for order in guide.order - 1, guide.order - 2:
             yield from [x for x in smaller if x.order == order][:1]
@@ -160,7 +177,7 @@ class Neighbours:
         """A quick lag, or a dip in the wrong direction, looks much like dead time."""
         if self.settings.timings is not None:
             return
-        guide, modes = _with_zeros(candidate), candidate.fit.modes
+        guide, modes = candidate.with_zeros(), candidate.fit.modes
         if candidate.lag and candidate.order < self._highest_order(candidate):
             for share in 0.5, 1.0:
                 dynamics = self._with_lag(guide, candidate.lag / 2)
@@ -190,7 +207,7 @@ class Neighbours:
             (Timing.of(max(candidate.timings[0].delay, 1)),),
         )
         if source.all_pole:
-            yield _with_zeros(candidate)
+            yield candidate.with_zeros()
         elif candidate.order > 1:
             start = candidate.moved_to(in_series, timings).improved(max_steps=2)
             yield from islice(self.other_timings(start), 1)  # the zero stood for part of the delay
@@ -204,9 +221,11 @@ class Neighbours:
         """A lasting mode that one step or the initial state set going may be a drift or a hum."""
         if self.settings.disturbance == 0 or candidate.is_large:
             return
-        guide, modes = _with_zeros(candidate), candidate.fit.modes
-        lasting = _time_constants(modes) > _LASTING * guide.data.longest
-        for index in np.flatnonzero(lasting & ((modes.imag > 0) | candidate.occam.undriven))[:2]:
+        guide, modes = candidate.with_zeros(), candidate.fit.modes
+        times = _time_constants(modes)
+        suspect = (modes.imag > 0) | candidate.occam.undriven | (len(modes) > 1)
+        lasting = np.flatnonzero(suspect & (times > _LASTING * guide.data.longest))
+        for index in lasting[np.argsort(-times[lasting])][:2]:
             rest = guide.fit.dynamics.with_modes(np.delete(modes, index))
             for start in self._fitted(guide, [rest]):
                 if self.settings.disturbance is None and highest_disturbance(guide.source) >= 2:
@@ -216,13 +235,24 @@ class Neighbours:
 
     def disturbance_to_mode(self, candidate: Candidate) -> Starts:
         """A disturbance that rings can stand in for a mode, and then hides it from `more_poles`."""
-        guide, directions = _with_zeros(candidate), np.eye(candidate.data.n_outputs)
+        guide, directions = candidate.with_zeros(), np.eye(candidate.data.n_outputs)
         starts = [
             guide.fit.dynamics.extended(confine(self.settings.region, pole[None]), direction[None])
             for noise, direction in zip(guide.noises, directions, strict=True)
             for pole in noise.poles[(noise.poles.imag > 0) & (np.abs(noise.poles) > _RINGING)]
         ]
         yield from self._fitted(guide, starts)[:1]
+
+    def modes_for_disturbance(self, candidate: Candidate) -> Starts:
+        """Of many close modes, a disturbance can hide all but a few, and no one more ends it."""
+        settings, guide = self.settings, candidate.with_zeros()
+        rings = guide.fit.modes.imag.any() and any(x.poles.imag.any() for x in guide.noises)
+        if settings.disturbance is None and rings:
+            top = min(2 * (guide.order + guide.disturbance_order), self._highest_order(guide))
+            source = replace(guide.source, at_rest=bool(settings.at_rest))
+            timings = settings.timings or (Timing(0, False),) * source.n_inputs
+            plain = guide.with_disturbances([0] * source.n_outputs).moved_to(source, timings)
+            yield with_more_pairs(plain, top)
 
     def _highest_order(self, candidate: Candidate) -> int:
         return highest_order(candidate.data, self.settings.max_order)
@@ -238,46 +268,6 @@ class Neighbours:
         return (
             [*map(guide.with_fit, refitted(guide.objective, allowed, guide.fit))] if allowed else []
         )
-
-
-def best_order(guide: Candidate, top: int, at: Callable[[int], Dynamics], simplify: bool) -> Starts:
-    """The most promising of the starts `at` rising orders, by Schwarz's criterion."""
-    guide = _with_zeros(guide)
-    order, best, least, misses = guide.order, None, np.inf, 0
-    while order < top and misses < _PATIENCE:
-        order = min(max(round(_RUNG * order), order + 1), top)
-        for fit in refitted(guide.objective, [at(order)], guide.fit):
-            start = guide.with_fit(fit).with_noises_near(guide.noises, steps=4)
-            start = start.with_noises_simplified() if simplify else start
-            if start.order <= _REFINED:
-                start = start.improved(max_steps=2)
-            criterion, misses = _schwarz(start), misses + 1
-            if criterion < least:
-                guide, best, least, misses = start, start, criterion, 0
-    if best is not None:
-        yield _cut_at_gap(best) if best.order > _REFINED else best
-
-
-def _cut_at_gap(start: Candidate) -> Candidate:
-    """Noise in the long model buys spare poles, which hardly move. Their sizes then show a gap."""
-    assert start.objective.region is not None
-    truncations = Truncations(start.data, start.fit, start.objective.region)
-    if (order := truncations.order_at_gap()) is None:
-        return start
-    cuts = refitted(start.objective, [truncations.at(order)], start.fit)
-    return min([start, *(start.with_fit(x).improved(max_steps=2) for x in cuts)], key=_schwarz)
-
-
-def _schwarz(start: Candidate) -> float:
-    count = start.data.n_readings
-    return start.nats + np.log1p(count) * start.n_parameters / 2 + _WORTHWHILE * count * start.order
-
-
-def _with_zeros(candidate: Candidate) -> Candidate:
-    """The same model, with its numerator set free."""
-    if not candidate.source.all_pole:
-        return candidate
-    return candidate.with_readings(replace(candidate.source, all_pole=False))
 
 
 def _time_constants(modes: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from ..estimation.covariance import Gaussian
 from ..estimation.proposals import additions, highest_order, refitted
 from .candidate import Candidate
-from .priors import POLE_COST
+from .priors import MODE_COST
 
 # No model is quite true, and so the evidence is surer of itself than it should be.
 _TEMPERATURE = 2.0
@@ -22,7 +22,7 @@ Plausible = list[tuple[float, Gaussian]]
 
 def by_evidence(best: Candidate, others: Sequence[Candidate]) -> Plausible:
     """Those of the `others` whose evidence comes near that of `best`, which weighs 1."""
-    costs = {x: x.cost - POLE_COST * x.fit.dynamics.n_stable for x in (best, *others)}
+    costs = {x: x.cost - MODE_COST * len(x.fit.modes) for x in (best, *others)}
     pairs = sorted(
         ((np.exp(min(costs[best] - costs[x], 3) / _TEMPERATURE), x) for x in others),
         key=lambda pair: -pair[0],

@@ -26,13 +26,15 @@ _SPREAD = 2.0
 _LEAST_RESPONSE = 0.25  # of the outputs' variance: the prior on the gains is never narrower
 _BUSY = 20.0  # moves of the inputs, with which a chunk is as likely to begin in motion as at rest
 _OUTLASTED = 3.0  # time constants that a record should cover
+_EARLY = 1 / 3  # of a chunk, in which the effect of its initial state should fade
 _SAMPLE = 20_000
 _SMALL = 0.1  # of an output's deviation
 _STATE_WIDTH = 2.0  # a chunk may start further out than its own inputs go
 # In nats:
-POLE_COST, _PAIR, _DISTURBANCE, _UNDRIVEN = 2.0, 2.0, 3.0, 3.0
-_EACH_LOG_LIFETIME = 2.0
-_EACH_LOG_SIZE = 8.0
+MODE_COST, _RINGING, _DISTURBANCE, _UNDRIVEN = 2.0, 2.0, 3.0, 3.0
+_ALL_SKIPPED = 30.0
+_EACH_LOG_LIFETIME, _EACH_LOG_DRIFT = 2.0, 4.0
+_EACH_LOG_SIZE = 12.0
 
 
 def dead_time_cost(timing: Timing) -> float:
@@ -40,20 +42,46 @@ def dead_time_cost(timing: Timing) -> float:
     return math.log1p(timing.lag)
 
 
-def structure_cost(data: Records, fit: Fit, errors: Array, disturbed: bool) -> float:
-    """Fewer poles and shorter dead times are likelier, and so are plants that leave little over.
+def structure_cost(data: Records, fit: Fit, disturbed: bool, skipped: float) -> float:
+    """Fewer and quicker modes are likelier, and so are shorter dead times.
 
-    `errors` is what the plant leaves of each output, over the output's deviation.
+    `skipped` is the share of the samples that those leave unexplained.
     """
-    cost = POLE_COST * fit.dynamics.n_stable + sum(map(dead_time_cost, data.timings))
-    for pole in fit.modes.tolist():  # most plants do not ring, and a test is made to outlast them
-        lifetime = _OUTLASTED / (1 - abs(pole)) / data.n_samples
-        cost += _PAIR * bool(pole.imag) + (1 + bool(pole.imag)) * _EACH_LOG_LIFETIME * math.log1p(
-            lifetime
-        )
+    n_pairs = np.count_nonzero(fit.modes.imag)
+    cost = MODE_COST * len(fit.modes) + _RINGING * bool(n_pairs) + _DISTURBANCE * disturbed
+    # Pairs can swap places, and Laplace's approximation sees only one of those peaks.
+    cost -= math.lgamma(1 + n_pairs)
+    poles = with_conjugates(fit.modes)
+    lifetimes, periods = 1 / (1 - np.abs(poles)), 1 / np.abs(1 - poles)
+    cost += _EACH_LOG_LIFETIME * np.log1p(_OUTLASTED * lifetimes / data.n_samples).sum()
+    # Beside a quicker mode, one that takes the whole record is more likely a drift.
+    cost += _EACH_LOG_DRIFT * np.log1p((2 * np.sort(periods)[1:] / data.n_samples) ** 2).sum()
     if data.at_rest:  # a test with a step or two has very likely begun so, and a busy log has not
         cost += float(np.log1p(data.n_moves).sum()) - math.log(_BUSY)
-    return cost + _DISTURBANCE * disturbed + sum(map(_size_cost, errors.tolist()))
+    return cost + sum(map(dead_time_cost, data.timings)) + _ALL_SKIPPED * skipped
+
+
+def unexplained_cost(data: Records, fit: Fit, errors: Array) -> float:
+    """Plants whose inputs account for most of each output are likelier.
+
+    `errors` is what the plant leaves of each output, over the output's deviation. The sensor's
+    rounding does not count, and an initial state whose effect lingers does.
+    """
+    variances = np.maximum((OUTPUT_RMS * errors) ** 2 - data.rounding_variances, 0)
+    if fit.dynamics.n_stable and not data.at_rest:
+        usual = data.driving.mean(axis=0) @ fit.gains @ fit.dynamics.settling.T
+        late = data.times >= _EARLY * np.repeat(data.lengths, data.lengths)
+        if late.any():  # scaled so that a ramp counts in full
+            free = _free_response(data, fit, fit.states - usual)
+            variances += free[:, late].var(axis=1) / (1 - _EARLY) ** 2
+    return sum(map(_size_cost, (np.sqrt(variances) / OUTPUT_RMS).tolist()))
+
+
+def _free_response(data: Records, fit: Fit, states: Array) -> Array:
+    """Of the stable modes."""
+    dynamics, output = fit.dynamics, np.zeros(data.lower.shape)
+    states = states * (np.arange(fit.order) < dynamics.n_stable)
+    return respond(dynamics, 0 * fit.gains, states, data, dynamics.rows, output)
 
 
 def _size_cost(size: float) -> float:
@@ -108,8 +136,9 @@ def _response_energies(dynamics: Dynamics, length: int) -> Array:
 def state_priors(data: Records, fit: Fit) -> Iterator[tuple[Array, Array, float]]:
     """Each is a covariance of the chunks' states, their deviations from its mean, and its nats.
 
-    A state is most likely one that the inputs could have brought about. A mode that moves without
-    them, as a drift or a hum would, needs the second prior, and counts as a disturbance.
+    A state is most likely one that the inputs could have brought about, as they move or if they
+    were held. A mode that moves without them, as a drift or a hum would, needs the second prior,
+    and counts as a disturbance.
     """
     dynamics, size = fit.dynamics, fit.dynamics.n_stable
     deviations, driven = fit.states - fit.states.mean(axis=0), np.zeros(dynamics.matrix.shape)
@@ -127,20 +156,14 @@ def state_priors(data: Records, fit: Fit) -> Iterator[tuple[Array, Array, float]
     respond(dynamics, fit.gains, np.tile(mean, (some.n_chunks, 1)), some, identity(fit.order), path)
     path = path[:size] - mean[:size, None]
     driven[:size, :size] = _STATE_WIDTH * path @ path.T / some.n_samples
+    held = (fit.gains @ dynamics.settling.T)[:, :size] * some.driving.std(axis=0)[:, None]
+    driven[:size, :size] += held.T @ held
     deviations[:, :size] = fit.states[:, :size] - mean[:size]
     floor[size:] += np.mean(deviations[:, size:] ** 2, axis=0)
     floor[:size] = 1e-8 * units[:size]
     yield driven + np.diag(floor), deviations, 0.0
     floor[:size] += units[:size] * np.mean(deviations[:, :size] ** 2 / units[:size])
-    free = np.zeros(data.lower.shape)
-    respond(
-        dynamics,
-        0 * fit.gains,
-        deviations * (np.arange(fit.order) < size),
-        data,
-        dynamics.rows,
-        free,
-    )
+    free = _free_response(data, fit, deviations)
     yield driven + np.diag(floor), deviations, _UNDRIVEN + _size_cost(free.std() / OUTPUT_RMS)
 
 

@@ -22,6 +22,7 @@ _CONTENDER = 10.0  # nats behind the leader, within which a candidate is worth m
 _PATIENCE, _LARGE_GAIN = 3e7, 0.05  # nats a reading
 _RETIMED = 6.0  # the same, for a search of its dead times
 _FEW_MOVES = 5
+_USUAL_ORDER = 3  # of a process
 _AGAIN = 6.0  # nats that a model must have gained, for its poles to be changed once more
 _EACH_PARAMETER = 3.0  # nats; about what one costs, before the evidence is known
 _SIMULATES_BETTER = 0.9  # of the leader's error
@@ -98,6 +99,7 @@ class Search:
                 for rival in self._contenders():
                     self._once(near.other_timings, rival)
                     self._once(near.other_start, rival)
+                self._once(near.modes_for_disturbance, self.best())
 
     def repeat(self, move: Move) -> None:
         """Make one move on the leader for as long as that gives a new one."""
@@ -124,6 +126,7 @@ class Search:
                 rival.n_parameters - start.n_parameters + 1, 1
             )
             goal += 2 * _CONTENDER * rival.occam.undriven  # about what that costs it
+            goal += max(rival.prior_cost - start.prior_cost, 0)
         try:
             self._effort += start.effort
             found = start.improved(goal)
@@ -168,7 +171,7 @@ class Search:
                 return
             if leader.disturbance_order:
                 self._once(self._disturbed, simulator, rival=leader)
-            if self.best() is not leader or simulator.order > leader.order + 1:
+            if self.best() is not leader or simulator.order > max(leader.order + 1, _USUAL_ORDER):
                 return
             moves = near.lags_in_series, near.other_timings, near.other_start, near.more_poles
             if not any(self._once(move, simulator) for move in moves[: 2 if at_rest_only else 4]):

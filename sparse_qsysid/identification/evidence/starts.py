@@ -22,7 +22,8 @@ from .candidate import Candidate
 from .dead_time import scan_lags
 from .disturbance import highest_disturbance
 from .head import Heads
-from .neighbours import Starts, best_order
+from .many_modes import best_order
+from .neighbours import Starts
 
 _NOMINAL_NOISE = 0.15  # where only the ratio of gain to noise shows
 _FINEST = 1e-5  # of scaled outputs; no plant is linear in finer detail, which only buys false modes
