@@ -36,7 +36,7 @@ class Timing(NamedTuple):
 class Records:
     """Chunks laid end to end. A missing reading's cell is the whole line.
 
-    The five fields from `timings` on say which terms a model of these data has, beside its poles.
+    The six fields from `timings` on say which terms a model of these data has, beside its poles.
     """
 
     inputs: Array  # (samples, inputs)
@@ -48,6 +48,8 @@ class Records:
     integrator: bool = False
     at_rest: bool = False  # each chunk's first input had been held for long
     all_pole: bool = False  # no zeros, as for lags in series; for one input and one output
+    trend: bool = False  # each output drifts at a steady rate, which is no part of the plant
+    feedback: bool = False  # an input follows the readings
     blur: Array | None = None  # (outputs, samples): each reading's white variance over the usual
 
     @classmethod
@@ -160,8 +162,10 @@ class Records:
 
     @cached_property
     def static(self) -> Array:
-        """What acts on the outputs with no dynamics: (samples, terms)."""
-        static = np.ones((self.n_samples, len(self.direct) + self.intercept))
+        """What acts on the outputs with no dynamics: direct terms, a trend, and the intercept."""
+        static = np.ones((self.n_samples, len(self.direct) + self.trend + self.intercept))
+        if self.trend:
+            static[:, len(self.direct)] = np.linspace(-1, 1, self.n_samples)
         static[:, : len(self.direct)] = self.inputs[:, self.direct]
         return static
 

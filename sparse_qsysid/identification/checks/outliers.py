@@ -39,7 +39,7 @@ def screen(inputs: Array, readings: Array) -> Array:
     spread = max(np.ptp(local), _WILD * _deviation(deviation))
     wild |= (deviation > 1.5 * spread) & (spread > 0)
     lone = mask.copy()
-    mask[rows], lone[rows] = wild, _lone_spikes(values, deviation) & ~wild
+    mask[rows], lone[rows] = wild, _lone_spikes(values, local) & ~wild
     if lone.any():  # a quick plant may also answer each step with one
         changes = np.abs(np.diff(inputs, axis=0, prepend=inputs[:1]))
         lone &= not _follows_an_input(lone, np.c_[inputs, changes])
@@ -112,13 +112,19 @@ def _caused_by_steps(wild: Array, inputs: Array) -> Array:
     return after & (chance < _BY_CHANCE)
 
 
-def _lone_spikes(values: Array, deviation: Array) -> Array:
-    """Far beyond both the usual change between readings and all the `deviation` around them."""
-    changes = np.abs(np.diff(values))
-    usual = max(_deviation(changes), changes.min(where=changes > 0, initial=np.inf))
-    spikes = deviation > _LONE * usual
+def _lone_spikes(values: Array, local: Array) -> Array:
+    """Far beyond both the usual change between readings and all the deviation around them.
+
+    A coarse reading flickers to the next level by chance, but does not skip one.
+    """
+    changes, deviation = np.abs(np.diff(values)), np.abs(values - local)
+    spikes = deviation > _LONE * max(_deviation(changes), changes.mean())
     if not spikes.any():
         return spikes
+    levels, rows = np.unique(values), np.flatnonzero(spikes)
+    apart = np.abs(np.searchsorted(levels, values[rows]) - np.searchsorted(levels, local[rows]))
+    far = deviation[rows] > _LONE * changes.min(where=changes > 0, initial=np.inf)
+    spikes[rows] = far | (apart > 1)
     around = ndimage.maximum_filter1d(np.where(spikes, 0, deviation), 2 * _WINDOW)
     counts = ndimage.convolve1d(spikes.astype(int), np.ones(2 * _WINDOW, dtype=int))
     return spikes & (deviation > _WILD * around) & (counts <= 2)

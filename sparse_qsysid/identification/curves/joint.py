@@ -120,7 +120,9 @@ class CurvedFit:
 
     def _source(self, shapes: Shapes) -> Records:
         form = self.linear.source
-        return replace(shapes.apply(self.raw), at_rest=form.at_rest, all_pole=form.all_pole)
+        return replace(
+            shapes.apply(self.raw), at_rest=form.at_rest, all_pole=form.all_pole, trend=form.trend
+        )
 
     def _on(self, shapes: Shapes) -> CurvedFit:
         return CurvedFit(self.raw, shapes, self.linear.moved_to(self._source(shapes)))
@@ -221,7 +223,9 @@ class CurvedFit:
                     shape.moved(nudge)(raw.inputs[:, column]) - data.inputs[:, column]
                 ) / _NUDGE
                 states = data.at_rest * change[data.first_rows] @ gains @ fit.dynamics.settling.T
-                changed = replace(data, inputs=change, intercept=False, integrator=False)
+                changed = replace(
+                    data, inputs=change, intercept=False, integrator=False, trend=False
+                )
                 yield outputs(fit.dynamics, gains, static, states, changed)
 
     def _output_slopes(self, raw: Records, j: int, filtered: FilterPass) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ _SAMPLE = 20_000
 def search_curves(linear: Search) -> tuple[Search, CurvedFit]:
     """The curves with the most evidence, and the search of linear models between them."""
     leader, settings, prompt = linear.best(), linear.settings, linear.neighbours.prompt
-    whole = replace(_with_widths(leader.source), all_pole=False)
+    whole = replace(_with_widths(leader.source), all_pole=False, trend=False)
     smooth = _smooth_shapes(whole)
     allowed = [
         n for n, shape in enumerate(smooth) if shape.size and settings.curves[n >= whole.n_inputs]

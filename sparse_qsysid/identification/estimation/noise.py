@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg, signal
 
 from ..._utils.support import Array
 from ..kernels import kalman
@@ -86,6 +87,17 @@ class Noise:
             coefficients = [a - k * b for a, b in mirrored] + [k]
             error *= 1 - k * k
         return coefficients, covariances[:-1]
+
+    def draws(self, length: int, count: int, rng: np.random.RandomState) -> Array:
+        """Of the disturbance and the white noise together: (length, count)."""
+        coefficients, covariances = self.levinson()
+        denominator = np.append(1, np.negative(coefficients))
+        past = rng.multivariate_normal(
+            np.zeros(self.order), linalg.toeplitz(covariances), count, check_valid="ignore"
+        )
+        states = np.transpose([signal.lfiltic([1], denominator, row) for row in past])
+        drive, white = rng.normal(size=(2, length, count))
+        return signal.lfilter([self.drive], denominator, drive, 0, states)[0] + self.white * white
 
     def smooth(
         self, output: Array, lower: Array, upper: Array, starts: Array, blur: Array = _NONE

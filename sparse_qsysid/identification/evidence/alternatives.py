@@ -42,7 +42,7 @@ def try_alternatives(search: Search) -> Alternatives:
 
 def _drifts(leader: Candidate) -> bool:
     poles = np.concatenate([leader.fit.modes, *(noise.poles for noise in leader.noises)])
-    return bool((np.abs(1 - poles) * leader.source.longest < _DRIFT).any())
+    return leader.source.trend or bool((np.abs(1 - poles) * leader.source.longest < _DRIFT).any())
 
 
 def _shorter_delays(leader: Candidate, search: Search) -> tuple[int, ...] | None:
@@ -67,7 +67,7 @@ def _integrates(leader: Candidate, search: Search) -> bool:
     kept, level = dynamics.with_modes(dynamics.modes[~lasting]), leader.main_direction
     if lasting.any():
         level = np.linalg.svd(dynamics.rows @ dynamics.settling, full_matrices=False)[0][:, 0]
-    source = replace(source, integrator=True, all_pole=False)
+    source = replace(source, integrator=True, all_pole=False, trend=False)
     trial = Search(search.settings, search.neighbours.prompt)
     start = leader.moved_to(source, dynamics=Dynamics(kept.modes, kept.mixing, level))
     found = trial.add(start, "integrator", leader)

@@ -20,7 +20,7 @@ from ..estimation.noise import Noise
 from ..estimation.objective import Objective
 from ..records import Records, Timing
 from ..scaling import OUTPUT_RMS
-from .disturbance import fit_noise, is_white, noises_of_orders, simpler_noises
+from .disturbance import fit_noise, is_white, noises_of_orders, noises_with_trend, simpler_noises
 from .head import Heads
 from .laplace import Occam, occam_factor
 from .priors import coefficient_prior, structure_cost, unexplained_cost
@@ -39,13 +39,14 @@ class Structure(NamedTuple):
     timings: tuple[Timing, ...]
     at_rest: bool
     disturbances: tuple[int, ...]
+    trend: bool
 
     def __str__(self) -> str:
         delays = (f"{x.delay}{' direct' * x.direct}" for x in self.timings)
         return (
             f"order {self.order}{' without zeros' * self.all_pole}, delay {', '.join(delays)}, "
             f"{'at rest' if self.at_rest else 'free start'}, "
-            f"disturbance {', '.join(map(str, self.disturbances))}"
+            f"disturbance {', '.join(map(str, self.disturbances))}{' and a trend' * self.trend}"
         )
 
 
@@ -124,6 +125,7 @@ class Candidate:
             self.timings,
             self.source.at_rest,
             tuple(noise.order for noise in self.noises),
+            self.source.trend,
         )
 
     @cached_property
@@ -157,7 +159,7 @@ class Candidate:
         """The deviation of what the plant leaves of each output, over the output's own."""
         data = self.data
         variances = (
-            data.residuals(self.fit.output).var(axis=1)
+            (data.residuals(self.fit.output) + self._trend * data.seen).var(axis=1)
             * data.n_samples
             / np.maximum(data.counts, 1)
         )
@@ -166,6 +168,12 @@ class Candidate:
     @property
     def error(self) -> float:
         return float(np.sqrt(np.mean(self.errors**2)))
+
+    @property
+    def _trend(self) -> Array | float:
+        """Its part of the outputs."""
+        column = len(self.data.direct)
+        return self.data.trend and np.outer(self.fit.static[:, column], self.data.static[:, column])
 
     @cached_property
     def coloured(self) -> Array:
@@ -254,6 +262,19 @@ class Candidate:
             return self
         return self.with_readings(replace(self.source, all_pole=False))
 
+    def with_trend_as_disturbance(self) -> Candidate:
+        """The same plant, in the form that a model has."""
+        if not self.source.trend:
+            return self
+        data, output = replace(self.data, trend=False), self.fit.output - self._trend
+        fit = replace(
+            self.fit, static=np.delete(self.fit.static, len(data.direct), 1), output=output
+        )
+        plain = Candidate(
+            replace(self.source, trend=False), replace(self.objective, data=data), fit, self.heads
+        )
+        return plain.with_noises_near(noises_with_trend(self.noises, output, data))
+
     def with_disturbances(self, orders: list[int]) -> Candidate:
         """The noise is fitted to what the plant leaves, with an order for each output."""
         return self.with_noises(noises_of_orders(self.noises, orders, self.fit.output, self.data))
@@ -293,7 +314,12 @@ class Candidate:
         """Where the outputs were: in the middle of closed cells, and by the model in open ones."""
         guess, opened = data.typical_outputs(), data.seen & np.isinf(data.upper - data.lower)
         if opened.any():
-            fit, own = self.fit, source.aligned(self.timings, source.longest - data.longest)
+            fit, own = (
+                self.fit,
+                replace(source, trend=self.source.trend).aligned(
+                    self.timings, source.longest - data.longest
+                ),
+            )
             rest = np.zeros((data.n_chunks, fit.order))
             model = outputs(fit.dynamics, fit.gains, fit.static, rest, own)
             guess[opened] = np.clip(model, data.lower, data.upper)[opened]

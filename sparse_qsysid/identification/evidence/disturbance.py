@@ -62,6 +62,15 @@ def with_pole(
     return tuple(found)
 
 
+def noises_with_trend(noises: tuple[Noise, ...], output: Array, data: Records) -> tuple[Noise, ...]:
+    """For one output whose `noises` left out a trend: as they are, or with a ramp's poles."""
+    orders = [max(noise.order, 1) for noise in noises]
+    starts = noises_of_orders(noises, orders, output, data), with_pole(noises, 1, output, data)
+    each = np.log1p(data.n_readings) / 2
+    fits = (fit_noise(start, output, data) for start in starts)
+    return min(fits, key=lambda x: x[1] + each * x[0][0].n_coordinates)[0]
+
+
 def slowed(noise: Noise) -> Noise:
     """With the same drive, and its slowest real pole several times as slow."""
     poles = noise.poles

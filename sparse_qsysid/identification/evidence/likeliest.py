@@ -48,7 +48,7 @@ def likeliest(data: Records, suspects: Array, ends: Ends, settings: Settings) ->
     if any(settings.curves):
         outcome = _curved_outcome(outcome, may_refit)
     return Solution(
-        outcome.best,
+        outcome.best.with_trend_as_disturbance(),
         outcome.plausible,
         run,
         feedback,
@@ -107,6 +107,7 @@ def search_with_sensor(
 
 def _search_without_wild(data: Records, wild: Array, settings: Settings) -> tuple[Search, Feedback]:
     feedback = find_feedback(data.without(wild))
+    data = replace(data, feedback=bool(feedback))
     search = search_any_length(data.without(wild), settings, not feedback)
     for _ in range(2):
         best = search.best()
@@ -121,6 +122,7 @@ def _search_without_wild(data: Records, wild: Array, settings: Settings) -> tupl
         if _noise(search.best()) < _CLEARER * _noise(best) and not data.is_long:
             search = search_any_length(data.without(wild), settings, not feedback)
     if not feedback and settings.timings is None and direct_term_shows_feedback(search.best()):
+        data = replace(data, feedback=True)
         return search_any_length(data.without(wild), settings, prompt=False), Feedback.PRESENT
     return search, feedback
 

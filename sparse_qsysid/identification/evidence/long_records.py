@@ -24,7 +24,7 @@ def search_any_length(data: Records, settings: Settings, prompt: bool) -> Search
         return Search.from_scratch(data, settings, prompt)
     stretch = data.sample(max(size, 8 * lag), size, max(size // 2, 4 * lag))
     on_stretch = replace(settings, at_rest=settings.at_rest and stretch.at_rest)
-    guides = [search_any_length(stretch, on_stretch, prompt).best()]
+    guides = [search_any_length(stretch, on_stretch, prompt).best().with_trend_as_disturbance()]
     settings.progress.stage(0.9 if data.is_long else 0.5)
     settings.progress.note(f"checking order {guides[0].order} on {data.n_readings} readings")
     if _is_oversampled(slow := data.decimated(factor := -(-data.n_samples // _SHORT)), data):

@@ -13,7 +13,7 @@ from ..._utils.support import Array
 from ...poles import confine
 from ..estimation.dynamics import Dynamics
 from ..estimation.proposals import additions, highest_order, reductions, refitted
-from ..records import Timing
+from ..records import Records, Timing
 from ..settings import Settings
 from .candidate import Candidate
 from .dead_time import promising_timings
@@ -46,6 +46,7 @@ class Neighbours:
             self.other_timings,
             self.mode_to_disturbance,
             self.less_disturbance,
+            self.other_trend,
             self.more_disturbance,
             self.fewer_poles,
             self.lags_in_series,
@@ -103,6 +104,19 @@ class Neighbours:
         source = candidate.source
         if self.settings.at_rest is None and (candidate.order or candidate.lag):
             yield candidate.moved_to(replace(source, at_rest=not source.at_rest))
+
+    def other_trend(self, candidate: Candidate) -> Starts:
+        """With a steady drift or without. An autoregression pays dearly to describe one."""
+        source = candidate.source
+        if source.trend:
+            yield candidate.with_trend_as_disturbance()
+        elif self._may_trend(source) and (candidate.disturbance_order or candidate.coloured.any()):
+            yield candidate.moved_to(replace(source, trend=True)).with_noises_simplified()
+
+    def _may_trend(self, data: Records) -> bool:
+        """An integrator has a trend of its own."""
+        free = self.settings.disturbance is None and data.intercept and not data.integrator
+        return free and data.n_outputs == 1
 
     def other_timings(self, candidate: Candidate) -> Starts:
         if self.settings.timings is None:
@@ -206,9 +220,8 @@ class Neighbours:
             replace(source, all_pole=True),
             (Timing.of(max(candidate.timings[0].delay, 1)),),
         )
-        if source.all_pole:
-            yield candidate.with_zeros()
-        elif candidate.order > 1:
+        yield from self.free_zeros(candidate)
+        if not source.all_pole and candidate.order > 1:
             start = candidate.moved_to(in_series, timings).improved(max_steps=2)
             yield from islice(self.other_timings(start), 1)  # the zero stood for part of the delay
             yield start
@@ -216,6 +229,10 @@ class Neighbours:
             quick = max(min(candidate.lag / 1.5, _time_constants(modes).min() / 3), 0.5)
             dynamics = self._with_lag(candidate, quick)
             yield candidate.moved_to(in_series, stated or _shifted(timings, -quick), dynamics)
+
+    def free_zeros(self, candidate: Candidate) -> Starts:
+        if candidate.source.all_pole:
+            yield candidate.with_zeros()
 
     def mode_to_disturbance(self, candidate: Candidate) -> Starts:
         """A lasting mode that one step or the initial state set going may be a drift or a hum."""
@@ -227,6 +244,8 @@ class Neighbours:
         lasting = np.flatnonzero(suspect & (times > _LASTING * guide.data.longest))
         for index in lasting[np.argsort(-times[lasting])][:2]:
             rest = guide.fit.dynamics.with_modes(np.delete(modes, index))
+            if self._may_trend(guide.source) and not modes[index].imag:
+                yield guide.moved_to(replace(guide.source, trend=True), dynamics=rest)
             for start in self._fitted(guide, [rest]):
                 if self.settings.disturbance is None and highest_disturbance(guide.source) >= 2:
                     noises = with_pole(start.noises, modes[index], start.fit.output, start.data)

@@ -34,7 +34,8 @@ _STATE_WIDTH = 2.0  # a chunk may start further out than its own inputs go
 MODE_COST, _RINGING, _DISTURBANCE, _UNDRIVEN = 2.0, 2.0, 3.0, 3.0
 _ALL_SKIPPED = 30.0
 _EACH_LOG_LIFETIME, _EACH_LOG_DRIFT = 2.0, 4.0
-_EACH_LOG_SIZE = 12.0
+# Under feedback, a plant can also lower what it leaves by imitating the controller's inverse.
+_EACH_LOG_SIZE, _UNDER_FEEDBACK = 12.0, 4.0
 
 
 def dead_time_cost(timing: Timing) -> float:
@@ -48,7 +49,11 @@ def structure_cost(data: Records, fit: Fit, disturbed: bool, skipped: float) -> 
     `skipped` is the share of the samples that those leave unexplained.
     """
     n_pairs = np.count_nonzero(fit.modes.imag)
-    cost = MODE_COST * len(fit.modes) + _RINGING * bool(n_pairs) + _DISTURBANCE * disturbed
+    cost = (
+        MODE_COST * len(fit.modes)
+        + _RINGING * bool(n_pairs)
+        + _DISTURBANCE * (disturbed + data.trend)
+    )
     # Pairs can swap places, and Laplace's approximation sees only one of those peaks.
     cost -= math.lgamma(1 + n_pairs)
     poles = with_conjugates(fit.modes)
@@ -74,7 +79,7 @@ def unexplained_cost(data: Records, fit: Fit, errors: Array) -> float:
         if late.any():  # scaled so that a ramp counts in full
             free = _free_response(data, fit, fit.states - usual)
             variances += free[:, late].var(axis=1) / (1 - _EARLY) ** 2
-    return sum(map(_size_cost, (np.sqrt(variances) / OUTPUT_RMS).tolist()))
+    return sum(_size_cost(data, size) for size in (np.sqrt(variances) / OUTPUT_RMS).tolist())
 
 
 def _free_response(data: Records, fit: Fit, states: Array) -> Array:
@@ -84,9 +89,9 @@ def _free_response(data: Records, fit: Fit, states: Array) -> Array:
     return respond(dynamics, 0 * fit.gains, states, data, dynamics.rows, output)
 
 
-def _size_cost(size: float) -> float:
+def _size_cost(data: Records, size: float) -> float:
     """Of what the inputs do not cause: small costs nothing, and beyond that each factor costs."""
-    return _EACH_LOG_SIZE * math.log1p(size / _SMALL)
+    return (_UNDER_FEEDBACK if data.feedback else _EACH_LOG_SIZE) * math.log1p(size / _SMALL)
 
 
 def coefficient_prior(data: Records, fit: Fit) -> tuple[Array, float]:
@@ -164,7 +169,7 @@ def state_priors(data: Records, fit: Fit) -> Iterator[tuple[Array, Array, float]
     yield driven + np.diag(floor), deviations, 0.0
     floor[:size] += units[:size] * np.mean(deviations[:, :size] ** 2 / units[:size])
     free = _free_response(data, fit, deviations)
-    yield driven + np.diag(floor), deviations, _UNDRIVEN + _size_cost(free.std() / OUTPUT_RMS)
+    yield driven + np.diag(floor), deviations, _UNDRIVEN + _size_cost(data, free.std() / OUTPUT_RMS)
 
 
 def coordinate_spreads(dynamics: Dynamics, count: int) -> Array:

@@ -63,8 +63,12 @@ class Search:
         for guide in guides:
             if search.table and search.best().effort > _PATIENCE:
                 break
+            if guide.source.n_samples != data.n_samples:
+                guide = guide.with_trend_as_disturbance()
             at_rest = guide.source.at_rest if settings.at_rest is None else settings.at_rest
-            source = replace(data, at_rest=at_rest, all_pole=guide.source.all_pole)
+            source = replace(
+                data, at_rest=at_rest, all_pole=guide.source.all_pole, trend=guide.source.trend
+            )
             start = replace(guide, heads=heads).moved_to(source)
             search.add(start, "carried over", search.best() if search.table else None)
         if not search.table:
@@ -99,6 +103,7 @@ class Search:
                 for rival in self._contenders():
                     self._once(near.other_timings, rival)
                     self._once(near.other_start, rival)
+                    self._once(near.free_zeros, rival)
                 self._once(near.modes_for_disturbance, self.best())
 
     def repeat(self, move: Move) -> None:
@@ -163,7 +168,7 @@ class Search:
         while plain := [
             x
             for x in self.table.values()
-            if not x.disturbance_order and x.source.at_rest >= at_rest_only
+            if not (x.disturbance_order or x.source.trend) and x.source.at_rest >= at_rest_only
         ]:
             leader, simulator = self.best(), min(plain, key=lambda x: x.cost)
             hidden = leader.disturbance_order and simulator.error < _SIMULATES_BETTER * leader.error
@@ -206,7 +211,7 @@ class Search:
         if move == self.neighbours.many_poles:  # once for each doubling of the order
             return (move, form.all_pole, (form.order // 3).bit_length()), np.inf
         if move in self.neighbours.of_poles:
-            disturbed = any(form.disturbances)
+            disturbed = any(form.disturbances) + 2 * form.trend
             return (move, form.order, form.all_pole, disturbed, disturbed or form.at_rest), _AGAIN
         return (move, form._replace(timings=(), slowest=0)), 1.0
 

@@ -11,9 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..estimation.dynamics import Dynamics
 from ..estimation.levenberg_marquardt import minimise
 from ..estimation.losses import Likelihood
 from ..estimation.noise import Noise
+from ..estimation.normal_equations import Quadratic, linear_equations
 from .candidate import Candidate
 
 # Of the error. Fitting a true disturbance by the plant seldom gains as much.
@@ -22,6 +24,7 @@ _BETTER, _PROMISING = 0.8, 0.95
 # at once can leave the valley of the likeliest model.
 _WHITE_SHARES = (0.1, 0.5, 0.97)
 _FINEST = 0.02  # of the disturbance's deviation
+_DRAWS, _SAMPLE = 99, 20_000  # so that a true model is refuted once in a hundred times
 
 
 def toward_white(best: Candidate) -> Iterator[Likelihood]:
@@ -55,16 +58,43 @@ def is_much_nearer(trial: Candidate, best: Candidate) -> bool:
 
 
 def refitted_to_simulate(best: Candidate) -> Candidate | None:
-    """None unless the innovations contradict `best`, and the refitted plant is much nearer."""
-    if not best.is_contradicted:
+    """None unless the data refute `best`, and the refitted plant is much nearer."""
+    if not (best.order and best.disturbance_order):
         return None
-    if (
-        best.is_large
-        and best.with_disturbances([0] * len(best.noises)).error > _PROMISING * best.error
-    ):
+    if best.is_large or not best.is_contradicted:  # the gains alone tell whether to go on
+        share = best.with_disturbances([0] * len(best.noises)).error / (best.error or 1)
+        if share > (_PROMISING if best.is_contradicted else _BETTER):
+            return None
+    if not best.is_contradicted and not _disturbance_follows_inputs(best):
         return None
     trial, steps = best, best.affordable_steps // 3 + 1
     for loss in toward_white(best):
         objective = replace(trial.objective, loss=loss)
         trial = trial.with_fit(minimise(objective, trial.fit, max_steps=steps, tolerance=0.005))
     return trial.with_noises_near(best.noises) if is_much_nearer(trial, best) else None
+
+
+def _disturbance_follows_inputs(best: Candidate) -> bool:
+    """Whether other gains explain more of what the plant leaves than of any disturbance like it.
+
+    Those are drawn from the fitted noise, since a slow one is easily matched by chance.
+    """
+    data, fit, rng = best.data, best.fit, np.random.RandomState(0)
+    rows = np.arange(min(data.n_samples, _SAMPLE))
+    lengths = np.clip(len(rows) - data.starts[:-1], 0, data.lengths)
+    dynamics = Dynamics(fit.modes, None, np.ones(1) if data.integrator else None)
+    for j, (noise, left) in enumerate(zip(best.noises, data.residuals(fit.output), strict=True)):
+        single = data.one_output(j).windows(data.starts[:-1], lengths)
+        if not noise.order or not single.n_readings:
+            continue
+        columns = np.c_[left[rows], noise.draws(len(rows), _DRAWS, rng)]
+        columns -= columns[single.seen[0]].mean(axis=0)
+        zero, ridges = np.zeros(single.lower.shape), best.objective.ridges(fit)
+        equations = linear_equations(
+            dynamics, single, Quadratic(zero, zero + single.seen, zero), columns
+        )
+        after = equations.reduced(ridges.states, ridges.diagonal(dynamics, single)).diagonal()[:-1]
+        shares = after / (np.sum(columns[single.seen[0]] ** 2, axis=0) + 1e-300)
+        if shares.argmin() == 0:
+            return True
+    return False
