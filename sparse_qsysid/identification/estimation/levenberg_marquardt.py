@@ -53,7 +53,7 @@ def minimise(
                 dynamics = dynamics.moved(by_dynamics, objective.region or UNIT_DISK)
             if held and dynamics.mixing is not None:  # exactly, not just to rounding
                 dynamics = dynamics.with_modes(fit.modes)
-            if n_noise:
+            if n_noise and by_noise.any():  # a refused step may have slopes that are not finite
                 loss, problem = loss.moved(by_noise), _after_noise_step(problem, by_noise)
         trial, trial_terms = objective.regress(dynamics, problem, ridges, loss)
         gain = fit.cost - trial.cost

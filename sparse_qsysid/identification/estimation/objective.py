@@ -110,16 +110,23 @@ class Objective:
         data, loss = self.data, loss or self.loss
         equations = linear_equations(dynamics, data, problem)
         coefficients, states = equations.solve(ridges.states, ridges.diagonal(dynamics, data))
+        gains, static, states, output = self.linear_parts(dynamics, coefficients, states)
+        terms = loss(output, data)
+        return self.scored(dynamics, gains, static, states, output, terms, loss), terms
+
+    def linear_parts(
+        self, dynamics: Dynamics, coefficients: Array, states: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """The gains, static terms, states and outputs for a solution of the normal equations."""
+        data = self.data
         n_gains = dynamics.order * data.driving.shape[1]
         gains = coefficients[:n_gains].reshape(data.driving.shape[1], dynamics.order)
         if data.all_pole:
-            gains[:] = gains @ dynamics.without_zeros
+            gains = gains @ dynamics.without_zeros
         if data.at_rest:
-            states += data.driving[data.first_rows] @ gains @ dynamics.settling.T
+            states = states + data.driving[data.first_rows] @ gains @ dynamics.settling.T
         static = coefficients[n_gains:].reshape(data.n_outputs, data.static.shape[1])
-        output = outputs(dynamics, gains, static, states, data)
-        terms = loss(output, data)
-        return self.scored(dynamics, gains, static, states, output, terms, loss), terms
+        return gains, static, states, outputs(dynamics, gains, static, states, data)
 
     def scored(
         self,

@@ -23,7 +23,7 @@ from ..scaling import OUTPUT_RMS
 from .disturbance import fit_noise, is_white, noises_of_orders, noises_with_trend, simpler_noises
 from .head import Heads
 from .laplace import Occam, occam_factor
-from .priors import coefficient_prior, structure_cost, unexplained_cost
+from .priors import coefficient_prior, lasting, structure_cost, unexplained_cost
 
 _LARGE, _EFFORT_OF_A_FIT = 2e6, 3e7  # a step of a tenth of a second, and a fit of a second or two
 _VISIBLE = 0.005
@@ -103,6 +103,10 @@ class Candidate:
         )
 
     @property
+    def has_lasting_mode(self) -> bool:
+        return bool(lasting(self.fit.modes, self.data).any())
+
+    @property
     def effort(self) -> int:
         """In proportion to the time that a step of its fit takes."""
         return self.data.lower.size * (self.n_parameters + 10)
@@ -148,7 +152,7 @@ class Candidate:
         """The part of `cost` that no single parameter accounts for."""
         data, fit, skipped = self.data, self.fit, 1 - self.data.n_samples / self.source.n_samples
         by_structure = structure_cost(data, fit, self.disturbance_order > 0, skipped)
-        return by_structure + unexplained_cost(data, fit, self.errors)
+        return by_structure + unexplained_cost(data, self.errors)
 
     @cached_property
     def occam(self) -> Occam:

@@ -17,9 +17,7 @@ from ..estimation.objective import Objective
 from .priors import coefficient_prior, coordinate_spreads, state_priors
 
 _CONFINED = 0.5  # or a parameter that moves outputs only within their cells would be free
-_TRUSTED = (
-    20.0  # nats; a parabola that promises more of the likelihood has missed the edges of some cells
-)
+_TRUSTED = 2.0  # nats; a parabola that promises more may have missed the edges of some cells
 
 
 class Occam(NamedTuple):
@@ -27,50 +25,78 @@ class Occam(NamedTuple):
     undriven: bool  # whether the chunks begin in states that the inputs cannot account for
 
 
+class _Prior(NamedTuple):
+    """A normal one, and how far a fit is from its mean: a row for each chunk, or just one."""
+
+    precision: Array
+    deviations: Array
+
+    def distance(self, step: Array | float = 0.0) -> float:
+        moved = self.deviations + step
+        return float(np.vdot(moved @ self.precision, moved)) / 2
+
+
 def occam_factor(objective: Objective, fit: Fit) -> Occam:
+    """The fit was made under far weaker priors, so its linear parameters gain by moving."""
     data = objective.data
     equations = joint_equations(fit, data, objective.information(fit, _CONFINED))
     equations.gram[-1, -1] = 0
 
     precision, cost = coefficient_prior(data, fit)
-    deviations = fit.coefficients
+    shared = _Prior(precision, fit.coefficients)
     if data.intercept:  # the readings' own level is expected
-        deviations[fit.gains.size :].reshape(fit.static.shape)[:, -1] = 0
+        shared.deviations[fit.gains.size :].reshape(fit.static.shape)[:, -1] = 0
     linear = slice(equations.first, equations.first + len(precision))
     equations.gram[linear, linear] += precision
-    equations.gram[linear, -1] -= precision @ deviations
-    equations.gram[-1, linear] -= precision @ deviations
-    cost += (deviations @ precision @ deviations - np.linalg.slogdet(precision)[1]) / 2
+    equations.gram[linear, -1] -= precision @ shared.deviations
+    equations.gram[-1, linear] -= precision @ shared.deviations
+    cost += shared.distance() - np.linalg.slogdet(precision)[1] / 2
 
     costs = []
-    for covariance, states, odds in state_priors(data, fit):
-        inverse = np.linalg.inv(covariance)
-        pulls = states @ inverse
-        distance = np.vdot(pulls, states) / 2
-        rest = _integrated(equations, fit, inverse, pulls, _TRUSTED + distance)
-        costs.append(odds + distance + rest + len(states) * np.linalg.slogdet(covariance)[1] / 2)
-        if distance < 3 + fit.order / 2:  # no wider prior can do better
+    for covariance, deviations, odds in state_priors(data, fit):
+        states = _Prior(np.linalg.inv(covariance), deviations)
+        narrowing, gain, steps = _integrated(equations, fit, states)
+        if gain > _TRUSTED:
+            gain = min(gain, _TRUSTED + _true_gain(objective, fit, shared, states, *steps))
+        narrowing += len(deviations) * np.linalg.slogdet(covariance)[1] / 2
+        costs.append(odds + states.distance() + narrowing - gain)
+        if states.distance() < 3 + fit.order / 2:  # no wider prior can do better
             break
     return Occam(float(cost + min(costs)), min(costs) < costs[0])
 
 
 def _integrated(
-    equations: NormalEquations, fit: Fit, precision: Array, pulls: Array, most: float
-) -> float:
-    """Half the log determinant of the Hessian, less what the linear parameters gain by moving.
+    equations: NormalEquations, fit: Fit, states: _Prior
+) -> tuple[float, float, tuple[Array, Array]]:
+    """Half the log determinant of the Hessian, and what the linear parameters gain by moving.
 
-    They gain at `most` so much.
+    Last come those steps, of the coefficients and of the states.
     """
     gram, by_chunk, first = equations.gram.copy(), equations.by_chunk.copy(), equations.first
-    by_chunk[..., : fit.order] += precision
-    by_chunk[..., -1] -= pulls
+    by_chunk[..., : fit.order] += states.precision
+    by_chunk[..., -1] -= states.deviations @ states.precision
     count = fit.gains.size + fit.static.size
-    left = NormalEquations(gram, by_chunk, first).reduced(0.0, np.zeros(count))
-    # The elimination leaves the inverse of each pivot on the diagonal.
+    by_coefficients, by_states = NormalEquations(gram, by_chunk, first).solve(0.0, np.zeros(count))
+    # The elimination leaves the inverse of each pivot on the diagonal, and the rest after them.
     pivots = np.append(by_chunk.diagonal(0, 1, 2), gram.diagonal()[first : first + count])
+    left = gram[first + count :, first + count :]
     if not (pivots > 0).all():
         raise np.linalg.LinAlgError("The Hessian is not positive definite.")
     spreads = coordinate_spreads(fit.dynamics, len(left) - 1)
     curvatures = np.linalg.eigvalsh(left[:-1, :-1] * spreads * spreads[:, None])
-    gain = min(-left[-1, -1] / 2, most)
-    return float(np.log1p(np.abs(curvatures)).sum() - np.log(pivots).sum()) / 2 - gain
+    narrowing = float(np.log1p(np.abs(curvatures)).sum() - np.log(pivots).sum()) / 2
+    return narrowing, -left[-1, -1] / 2, (by_coefficients[:count], by_states)
+
+
+def _true_gain(
+    objective: Objective,
+    fit: Fit,
+    shared: _Prior,
+    states: _Prior,
+    by_coefficients: Array,
+    by_states: Array,
+) -> float:
+    change = objective.linear_parts(fit.dynamics, by_coefficients, by_states)[-1]
+    loss = objective.loss(fit.output + change, objective.data).total - objective.terms(fit).total
+    after = shared.distance(by_coefficients) + states.distance(by_states)
+    return max(shared.distance() + states.distance() - after - loss, 0.0)

@@ -109,6 +109,7 @@ class Neighbours:
         """With a steady drift or without. An autoregression pays dearly to describe one."""
         source = candidate.source
         if source.trend:
+            yield candidate.moved_to(replace(source, trend=False))
             yield candidate.with_trend_as_disturbance()
         elif self._may_trend(source) and (candidate.disturbance_order or candidate.coloured.any()):
             yield candidate.moved_to(replace(source, trend=True)).with_noises_simplified()
@@ -250,6 +251,7 @@ class Neighbours:
                 if self.settings.disturbance is None and highest_disturbance(guide.source) >= 2:
                     noises = with_pole(start.noises, modes[index], start.fit.output, start.data)
                     start = start.with_noises_near(noises)
+                    start = start.with_noises_simplified() if len(noises) > 1 else start
                 yield start
 
     def disturbance_to_mode(self, candidate: Candidate) -> Starts:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from ..estimation.covariance import Gaussian
 from ..estimation.proposals import additions, highest_order, refitted
@@ -21,13 +20,11 @@ Plausible = list[tuple[float, Gaussian]]
 
 
 def by_evidence(best: Candidate, others: Sequence[Candidate]) -> Plausible:
-    """Those of the `others` whose evidence comes near that of `best`, which weighs 1."""
+    """Those of the `others` whose evidence comes near that of `best`. None outweighs its 1."""
     costs = {x: x.cost - MODE_COST * len(x.fit.modes) for x in (best, *others)}
-    pairs = sorted(
-        ((np.exp(min(costs[best] - costs[x], 3) / _TEMPERATURE), x) for x in others),
-        key=lambda pair: -pair[0],
-    )
-    return [(float(w), x.gaussian) for w, x in pairs[: _MOST - 1] if w > _LEAST_WEIGHT]
+    nearest = sorted(others, key=costs.__getitem__)[: _MOST - 1]
+    weights = (math.exp(min(costs[best] - costs[x], 0) / _TEMPERATURE) for x in nearest)
+    return [(w, x.gaussian) for w, x in zip(weights, nearest, strict=True) if w > _LEAST_WEIGHT]
 
 
 def beside_least_order(best: Candidate, max_order: int) -> Plausible:

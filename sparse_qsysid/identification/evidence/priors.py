@@ -26,14 +26,14 @@ _SPREAD = 2.0
 _LEAST_RESPONSE = 0.25  # of the outputs' variance: the prior on the gains is never narrower
 _BUSY = 20.0  # moves of the inputs, with which a chunk is as likely to begin in motion as at rest
 _OUTLASTED = 3.0  # time constants that a record should cover
-_EARLY = 1 / 3  # of a chunk, in which the effect of its initial state should fade
+_SETTLES = 8.0  # time constants in a record, with which a mode cannot pass for a drift
 _SAMPLE = 20_000
 _SMALL = 0.1  # of an output's deviation
 _STATE_WIDTH = 2.0  # a chunk may start further out than its own inputs go
 # In nats:
 MODE_COST, _RINGING, _DISTURBANCE, _UNDRIVEN = 2.0, 2.0, 3.0, 3.0
 _ALL_SKIPPED = 30.0
-_EACH_LOG_LIFETIME, _EACH_LOG_DRIFT = 2.0, 4.0
+_EACH_LOG_LIFETIME, _EACH_LOG_DRIFT = 2.0, 6.0
 # Under feedback, a plant can also lower what it leaves by imitating the controller's inverse.
 _EACH_LOG_SIZE, _UNDER_FEEDBACK = 12.0, 4.0
 
@@ -56,37 +56,50 @@ def structure_cost(data: Records, fit: Fit, disturbed: bool, skipped: float) -> 
     )
     # Pairs can swap places, and Laplace's approximation sees only one of those peaks.
     cost -= math.lgamma(1 + n_pairs)
-    poles = with_conjugates(fit.modes)
-    lifetimes, periods = 1 / (1 - np.abs(poles)), 1 / np.abs(1 - poles)
+    lifetimes = 1 / (1 - np.abs(with_conjugates(fit.modes)))
     cost += _EACH_LOG_LIFETIME * np.log1p(_OUTLASTED * lifetimes / data.n_samples).sum()
-    # Beside a quicker mode, one that takes the whole record is more likely a drift.
-    cost += _EACH_LOG_DRIFT * np.log1p((2 * np.sort(periods)[1:] / data.n_samples) ** 2).sum()
     if data.at_rest:  # a test with a step or two has very likely begun so, and a busy log has not
         cost += float(np.log1p(data.n_moves).sum()) - math.log(_BUSY)
-    return cost + sum(map(dead_time_cost, data.timings)) + _ALL_SKIPPED * skipped
+    return (
+        cost
+        + sum(map(dead_time_cost, data.timings))
+        + _ALL_SKIPPED * skipped
+        + _drift_cost(data, fit)
+    )
 
 
-def unexplained_cost(data: Records, fit: Fit, errors: Array) -> float:
-    """Plants whose inputs account for most of each output are likelier.
+def lasting(poles: Array, data: Records) -> Array:
+    """Mask of those that are slow enough to pass for a drift."""
+    return np.abs(1 - poles) * data.n_samples < _SETTLES
 
-    `errors` is what the plant leaves of each output, over the output's deviation. The sensor's
-    rounding does not count, and an initial state whose effect lingers does.
+
+def _drift_cost(data: Records, fit: Fit) -> float:
+    """A mode that takes the whole record is likely a drift, unless it is the plant's main one."""
+    if not lasting(fit.modes, data).any():
+        return 0.0
+    dynamics, cost = fit.dynamics, 0.0
+    poles, shapes = np.linalg.eig(dynamics.matrix)
+    busy = (data.n_moves > _BUSY)[:, None]
+    before = np.where(busy, data.driving.mean(axis=0), data.driving[data.first_rows])
+    rest = before @ fit.gains @ dynamics.settling.T
+    for pole, shape, row in zip(poles.tolist(), shapes.T, np.linalg.pinv(shapes), strict=True):
+        spans, count = abs(1 - pole) * data.n_samples, 1 + bool(pole.imag)
+        if pole != 1 and pole.imag >= 0 and lasting(np.array(pole), data):
+            rows = count * np.outer(dynamics.rows @ shape, row).real
+            forced = respond(dynamics, fit.gains, rest, data, rows, np.zeros(data.lower.shape))
+            forced -= np.repeat(rows @ rest.T, data.lengths, axis=1)
+            minor = max(1 - np.mean(forced**2) / OUTPUT_RMS**2, 0)
+            cost += count * minor * _EACH_LOG_DRIFT * math.log1p((_OUTLASTED / spans) ** 2)
+    return cost
+
+
+def unexplained_cost(data: Records, errors: Array) -> float:
+    """Plants that leave little of each output are likelier. The sensor's rounding does not count.
+
+    `errors` is what the plant leaves of each output, over the output's deviation.
     """
-    variances = np.maximum((OUTPUT_RMS * errors) ** 2 - data.rounding_variances, 0)
-    if fit.dynamics.n_stable and not data.at_rest:
-        usual = data.driving.mean(axis=0) @ fit.gains @ fit.dynamics.settling.T
-        late = data.times >= _EARLY * np.repeat(data.lengths, data.lengths)
-        if late.any():  # scaled so that a ramp counts in full
-            free = _free_response(data, fit, fit.states - usual)
-            variances += free[:, late].var(axis=1) / (1 - _EARLY) ** 2
-    return sum(_size_cost(data, size) for size in (np.sqrt(variances) / OUTPUT_RMS).tolist())
-
-
-def _free_response(data: Records, fit: Fit, states: Array) -> Array:
-    """Of the stable modes."""
-    dynamics, output = fit.dynamics, np.zeros(data.lower.shape)
-    states = states * (np.arange(fit.order) < dynamics.n_stable)
-    return respond(dynamics, 0 * fit.gains, states, data, dynamics.rows, output)
+    sizes = np.sqrt(np.maximum(errors**2 - data.rounding_variances / OUTPUT_RMS**2, 0))
+    return sum(_size_cost(data, size) for size in sizes.tolist())
 
 
 def _size_cost(data: Records, size: float) -> float:
@@ -141,9 +154,8 @@ def _response_energies(dynamics: Dynamics, length: int) -> Array:
 def state_priors(data: Records, fit: Fit) -> Iterator[tuple[Array, Array, float]]:
     """Each is a covariance of the chunks' states, their deviations from its mean, and its nats.
 
-    A state is most likely one that the inputs could have brought about, as they move or if they
-    were held. A mode that moves without them, as a drift or a hum would, needs the second prior,
-    and counts as a disturbance.
+    A state is most likely one that the inputs could have brought about. A mode that moves without
+    them, as a drift or a hum would, needs the second prior, and counts as a disturbance.
     """
     dynamics, size = fit.dynamics, fit.dynamics.n_stable
     deviations, driven = fit.states - fit.states.mean(axis=0), np.zeros(dynamics.matrix.shape)
@@ -161,14 +173,13 @@ def state_priors(data: Records, fit: Fit) -> Iterator[tuple[Array, Array, float]
     respond(dynamics, fit.gains, np.tile(mean, (some.n_chunks, 1)), some, identity(fit.order), path)
     path = path[:size] - mean[:size, None]
     driven[:size, :size] = _STATE_WIDTH * path @ path.T / some.n_samples
-    held = (fit.gains @ dynamics.settling.T)[:, :size] * some.driving.std(axis=0)[:, None]
-    driven[:size, :size] += held.T @ held
     deviations[:, :size] = fit.states[:, :size] - mean[:size]
     floor[size:] += np.mean(deviations[:, size:] ** 2, axis=0)
     floor[:size] = 1e-8 * units[:size]
     yield driven + np.diag(floor), deviations, 0.0
     floor[:size] += units[:size] * np.mean(deviations[:, :size] ** 2 / units[:size])
-    free = _free_response(data, fit, deviations)
+    stable, free = deviations * (np.arange(fit.order) < size), np.zeros(data.lower.shape)
+    respond(dynamics, 0 * fit.gains, stable, data, dynamics.rows, free)
     yield driven + np.diag(floor), deviations, _UNDRIVEN + _size_cost(data, free.std() / OUTPUT_RMS)
 
 

@@ -92,7 +92,8 @@ class Search:
             made = self._n_moves
             self._once(near.many_poles, self.best())
             self._follow_simulator(at_rest_only=False)
-            if not (leader := self.best()).source.at_rest and _is_step_test(leader):
+            leader = self.best()
+            if _is_step_test(leader) and (leader.disturbance_order or not leader.source.at_rest):
                 self._follow_simulator(at_rest_only=True)
             for move in near.all:
                 if move in near.repeated:
@@ -132,6 +133,10 @@ class Search:
             )
             goal += 2 * _CONTENDER * rival.occam.undriven  # about what that costs it
             goal += max(rival.prior_cost - start.prior_cost, 0)
+            if (
+                start.order < rival.order and rival.has_lasting_mode
+            ):  # its state can cost any amount
+                goal += max(rival.occam.nats - start.occam.nats, 0)
         try:
             self._effort += start.effort
             found = start.improved(goal)
