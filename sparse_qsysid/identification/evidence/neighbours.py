@@ -23,7 +23,6 @@ from .subspace import Subspace
 
 _LASTING = 0.1  # of the longest chunk: the time constant from which a mode can pass for a drift
 _RINGING = 0.8  # the radius from which a disturbance's poles can stand in for a mode
-_SLOWER, _QUICKER = np.array([4.0, 16.0]), np.array([0.1])
 _MOST_IN_SERIES, _MANY = 2, 3
 
 Starts = Iterator[Candidate]
@@ -115,9 +114,9 @@ class Neighbours:
             yield candidate.moved_to(replace(source, trend=True)).with_noises_simplified()
 
     def _may_trend(self, data: Records) -> bool:
-        """An integrator has a trend of its own."""
+        """An integrator has a trend of its own, and many short chunks may come in any order."""
         free = self.settings.disturbance is None and data.intercept and not data.integrator
-        return free and data.n_outputs == 1
+        return free and data.n_outputs == 1 and data.longest > _LASTING * data.n_samples
 
     def other_timings(self, candidate: Candidate) -> Starts:
         if self.settings.timings is None:
@@ -140,17 +139,6 @@ class Neighbours:
             # Data may be unable to rule out a slower pole, and the bands must then show it.
             slower = np.sqrt(slowest * guide.data.longest)
             yield from self._fitted(guide, [self._with_lag(guide, slower)])
-
-    def unseen_modes(self, candidate: Candidate) -> Starts:
-        """With a slower lag, or a quicker one, where it was put: a fit would move it out of the way.
-
-        Data may be unable to rule such a mode out, and the bands must then show it.
-        """
-        guide = candidate.with_zeros()
-        if len(times := _time_constants(guide.fit.modes)):
-            slower = [x for x in times.max() * _SLOWER if x < guide.data.longest]
-            quicker = [x for x in times.min() * _QUICKER if x > 1]
-            yield from self._fitted(guide, [self._with_lag(guide, x) for x in slower + quicker])
 
     def slower_disturbance(self, candidate: Candidate) -> Starts:
         """The plant takes up part of a disturbance's slowest swings, so it may outlast its fit."""

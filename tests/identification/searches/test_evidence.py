@@ -5,7 +5,9 @@ import pytest
 from scipy import signal
 from truth import default_fit, lags, relative_error, rounded, steps, wander
 
-from sparse_qsysid import QuantizedSparseSysID
+from sparse_qsysid import LinearModel, QuantizedSparseSysID, Quantizer
+from sparse_qsysid.identification.checks.outliers import screen
+from sparse_qsysid.identification.estimation.noise import Noise
 from sparse_qsysid.identification.evidence.candidate import Candidate
 
 
@@ -139,3 +141,60 @@ def test_readings_under_a_quick_disturbance_leave_no_lasting_level():
     shown = np.where(np.arange(600) < 30, lags(u[:600], 10) + 0.3, np.nan)
     forecast = estimator.predict([u[:600]], readings=[shown])[0]
     assert abs(np.mean(forecast[300:] - lags(u[:600], 10)[300:])) < 0.05
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_close_modes_in_a_short_record_are_not_left_to_a_disturbance(seed):
+    rng = np.random.default_rng(seed)
+    poles = 0.98 * np.exp(1j * (0.4 + np.cumsum(rng.uniform(0.06, 0.12, 6))))
+    residues = np.exp(2j * np.pi * rng.random(6))
+    plant = LinearModel.from_residues(np.r_[poles, poles.conj()], np.r_[residues, residues.conj()])
+    u = rng.normal(size=250)
+    u /= plant.simulate(u).std()
+    model = default_fit(u, rounded(plant.simulate(u), 0.3, rng, 0.03))[0].model_
+    assert model.disturbance is None
+    assert relative_error(model.impulse_response(300), plant.impulse_response(300)) < 0.15
+
+
+@pytest.mark.parametrize("options", [{}, {"curves": True}, {"rest": True}], ids=str)
+def test_a_ramp_beside_coloured_noise_is_neither_a_mode_nor_lost(options):
+    rng = np.random.default_rng(0)
+    u, ramp = steps(rng, 900), np.linspace(0, 1, 900)
+    y = lags(u - u[0], 15) + ramp + wander(rng, 900, 0.7, 0.03)
+    z = rounded(y, 0.02, rng, 0.01)
+    estimator, said = default_fit(u, z, **options)
+    model = estimator.model_.linear if options.get("curves") else estimator.model_
+    assert (model.order, said) == (1, "")
+    assert model.gain == pytest.approx(1, rel=0.02)
+    assert model.disturbance.std > 0.2
+    assert np.std(estimator.predict([u], readings=[z])[0] - y) < 0.02
+
+
+def test_the_band_allows_for_a_disturbance_that_is_slower_than_it_looks():
+    """One step takes up most of a slow disturbance, which then seems quick and small."""
+    held = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        u = np.repeat([0.0, 1.0], [80, 420])
+        z = rounded(lags(u, 60) + wander(rng, 500, 0.98, 0.12), 0.03, rng, 0.02)
+        _, lower, upper = default_fit(u, z)[0].model_.summary().iloc[0]
+        held.append(lower < 1 < upper < lower + 2)
+    assert sum(held) >= 11
+
+
+def test_a_coarse_reading_that_skips_a_level_is_wild_and_one_that_flickers_is_not():
+    rng = np.random.default_rng(0)
+    u = steps(rng, 2000, 100, 300)
+    sensor = Quantizer([-0.6, -0.2, 0.2, 0.6])
+    z = sensor(lags(u, 60) + 0.003 * rng.normal(size=2000))
+    steady = np.flatnonzero([np.all(z[k - 10 : k + 10] == 0.2) for k in range(10, 1990)]) + 10
+    z[steady[[0, -1]]] = -0.6, -0.2
+    assert np.flatnonzero(screen(u[:, None], z)).tolist() == [steady[0]]
+
+
+def test_draws_of_a_noise_have_its_covariances_from_their_first_sample():
+    noise = Noise(0.3).with_poles(np.array([0.95 + 0.1j, 0.95 - 0.1j, 0.5]), 2.0)
+    response = signal.lfilter([noise.drive], np.poly(noise.poles).real, np.eye(1, 2000)[0])
+    expected = [response @ response + 0.09, response[:-5] @ response[5:]]
+    draws = noise.draws(6, 20_000, np.random.RandomState(0))
+    assert [np.mean(draws[0] ** 2), np.mean(draws[0] * draws[5])] == pytest.approx(expected, 0.04)
