@@ -63,6 +63,7 @@ def _linear_outcome(search: Search, may_refit: bool) -> _Outcome:
     leader, *others = search.ranked()
     best = leader.converged()
     if not leader.is_large:
+        others += search.neighbours.slower_lags(leader)
         others += search.neighbours.slower_disturbance(leader)
     plausible = [(1.0, best.gaussian), *by_evidence(leader, others)]
     refitted = refitted_to_simulate(best) if may_refit else None

@@ -23,6 +23,7 @@ from .subspace import Subspace
 
 _LASTING = 0.1  # of the longest chunk: the time constant from which a mode can pass for a drift
 _RINGING = 0.8  # the radius from which a disturbance's poles can stand in for a mode
+_SLOWER = np.array([4.0, 16.0])
 _MOST_IN_SERIES, _MANY = 2, 3
 
 Starts = Iterator[Candidate]
@@ -139,6 +140,17 @@ class Neighbours:
             # Data may be unable to rule out a slower pole, and the bands must then show it.
             slower = np.sqrt(slowest * guide.data.longest)
             yield from self._fitted(guide, [self._with_lag(guide, slower)])
+
+    def slower_lags(self, candidate: Candidate) -> Starts:
+        """A controller hides the plant's slow response, so a slower lag may be there unseen.
+
+        Each stays where it was put, since a fit would move it out of the way.
+        """
+        if candidate.source.feedback and len(candidate.fit.modes):
+            guide = candidate.with_zeros()
+            times = _time_constants(guide.fit.modes).max() * _SLOWER
+            lags = [self._with_lag(guide, x) for x in times[times < guide.data.longest]]
+            yield from self._fitted(guide, lags)
 
     def slower_disturbance(self, candidate: Candidate) -> Starts:
         """The plant takes up part of a disturbance's slowest swings, so it may outlast its fit."""

@@ -13,7 +13,7 @@ from .priors import MODE_COST
 
 # No model is quite true, and so the evidence is surer of itself than it should be.
 _TEMPERATURE = 2.0
-_LEAST_WEIGHT, _MOST = 0.02, 14
+_LEAST_WEIGHT, _MOST = 0.02, 24
 _SAMPLE = 40_000
 
 Plausible = list[tuple[float, Gaussian]]
