@@ -36,7 +36,7 @@ def diagnose(solution: Solution, names: Names) -> Iterator[Finding]:
         )
         causes.append(Finding(message, EVERY_GAIN))
     for column, name in enumerate(names.inputs):
-        if period := steady_cycle(best.source, column, bool(solution.feedback)):
+        if period := steady_cycle(best, column, bool(solution.feedback)):
             message = (
                 f"Input {name} switches in steady cycles of about {period:.0f} "
                 "samples. They cannot show a slower mode, so the gain may be off by more than its "

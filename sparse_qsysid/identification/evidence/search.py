@@ -95,6 +95,7 @@ class Search:
             leader = self.best()
             if _is_step_test(leader) and (leader.disturbance_order or not leader.source.at_rest):
                 self._follow_simulator(at_rest_only=True)
+                self._follow_trend()
             for move in near.all:
                 if move in near.repeated:
                     self.repeat(move)
@@ -170,11 +171,7 @@ class Search:
         So the best plant without one is given the leader's noise, and grows while it may win.
         """
         near = self.neighbours
-        while plain := [
-            x
-            for x in self.table.values()
-            if not (x.disturbance_order or x.source.trend) and x.source.at_rest >= at_rest_only
-        ]:
+        while plain := self._undisturbed(trend=False, at_rest_only=at_rest_only):
             leader, simulator = self.best(), min(plain, key=lambda x: x.cost)
             hidden = leader.disturbance_order and simulator.error < _SIMULATES_BETTER * leader.error
             if not (hidden or at_rest_only):
@@ -186,6 +183,25 @@ class Search:
             moves = near.lags_in_series, near.other_timings, near.other_start, near.more_poles
             if not any(self._once(move, simulator) for move in moves[: 2 if at_rest_only else 4]):
                 return
+
+    def _follow_trend(self) -> None:
+        """In a step test further poles can hide a ramp, so one lag and a ramp are grown apart."""
+        near = self.neighbours
+        if level := self._undisturbed(trend=False, at_rest_only=True):
+            self._once(near.other_trend, min(level, key=lambda x: (x.order != 1, x.cost)))
+        while sloped := self._undisturbed(trend=True, at_rest_only=True):
+            best = min(sloped, key=lambda x: x.cost)
+            if not (self._once(near.lags_in_series, best) or self._once(near.other_timings, best)):
+                return
+
+    def _undisturbed(self, trend: bool, at_rest_only: bool) -> list[Candidate]:
+        return [
+            x
+            for x in self.table.values()
+            if not x.disturbance_order
+            and x.source.trend == trend
+            and x.source.at_rest >= at_rest_only
+        ]
 
     def _disturbed(self, simulator: Candidate) -> Starts:
         yield simulator.with_noises_near(self.best().noises)

@@ -198,3 +198,24 @@ def test_draws_of_a_noise_have_its_covariances_from_their_first_sample():
     expected = [response @ response + 0.09, response[:-5] @ response[5:]]
     draws = noise.draws(6, 20_000, np.random.RandomState(0))
     assert [np.mean(draws[0] ** 2), np.mean(draws[0] * draws[5])] == pytest.approx(expected, 0.04)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_further_poles_do_not_take_up_the_ramp_under_a_step_test(seed):
+    rng = np.random.default_rng(seed)
+    u = np.repeat([0.0, 1.0, 0.0], [30, 135, 135])
+    y = lags(u, 40, 18, delay=9) - np.linspace(0, 0.3, 300)
+    model = default_fit(u, rounded(y, 0.01, rng, 0.003))[0].model_
+    assert model.order == 2
+    assert model.gain == pytest.approx(1, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("hold", "lead", "warns"), [(15, 300, True), (150, 300, False), (15, 0, False)]
+)
+def test_a_square_wave_is_warned_of_only_if_it_could_hide_a_slow_mode(hold, lead, warns):
+    """That is when it never lets the plant settle, and the log does not begin at rest."""
+    rng = np.random.default_rng(0)
+    u = np.r_[np.zeros(5), np.resize(np.repeat([1.0, 0.0], hold), 1800)]
+    z = rounded(lags(u, 20), 0.01, rng, 0.005)
+    assert ("steady cycles" in default_fit(u[lead:], z[lead:])[1]) == warns
