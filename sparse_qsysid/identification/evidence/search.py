@@ -140,6 +140,8 @@ class Search:
                 goal += max(rival.occam.nats - start.occam.nats, 0)
         try:
             self._effort += start.effort
+            if not np.isfinite(start.nats):
+                raise FloatingPointError("its likelihood is not finite")
             found = start.improved(goal)
         except NUMERICAL_FAILURES as error:
             self._trace(start, f"dropped: {error}", origin)
