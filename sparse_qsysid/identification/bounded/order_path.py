@@ -77,7 +77,7 @@ class OrderPath(ABC):
         return False
 
     def stretches(self, fit: Fit) -> HardStretches:
-        """Those that `fit` misses most, with any that were added since they were first asked for."""
+        """Those that `fit` misses most, with any added since they were first asked for."""
         if self._hardest is None or self._hardest[0] is not fit:
             epsilon, unit = self.tolerance.epsilon, self.tolerance.unit
             self._hardest = fit, HardStretches(self.data, fit, epsilon, unit)

@@ -10,14 +10,15 @@ from scipy import special
 from ..evidence.candidate import Candidate
 from ..records import Records
 from ..solution import Alternatives, Solution
+from .cycles import of_cycles
 from .excitation import of_inputs
-from .feedback import Feedback, steady_cycle
+from .feedback import Feedback
 from .findings import EVERY_GAIN, Finding, Names
 from .repeats import count_repeats
 
 _SAMPLE = 50_000
 _FEW_SPARE = 10  # readings beyond the parameters, to measure the noise by
-_LOOSE = 0.1  # deviation of a gain over its size
+_LOOSE = 0.1  # deviation of a time constant over its size
 _NO_EFFECT = 1e-3  # the chance of an unrelated input seeming to explain as much
 _GROWTH = 10.0  # e-folds over the record, for a fitted pole to count as unstable
 _RINGING = 1.0  # energy after the longest chunk over that within it
@@ -35,14 +36,7 @@ def diagnose(solution: Solution, names: Names) -> Iterator[Finding]:
             "point, or add a test signal to the input."
         )
         causes.append(Finding(message, EVERY_GAIN))
-    for column, name in enumerate(names.inputs):
-        if period := steady_cycle(best, column, bool(solution.feedback)):
-            message = (
-                f"Input {name} switches in steady cycles of about {period:.0f} "
-                "samples. They cannot show a slower mode, so the gain may be off by more than its "
-                "interval. Move the set point now and then, or hold the input for longer."
-            )
-            causes.append(Finding(message))
+    causes += of_cycles(best, names, bool(solution.feedback))
     if solution.despite_feedback:
         message = (
             "An input follows the readings, and no model that allows for such feedback fits them. "
@@ -225,15 +219,9 @@ def _has_effect(best: Candidate, column: int) -> bool:
 
 def _is_loose(best: Candidate) -> bool:
     """Whether the slow end of the response is uncertain: chunks may be short and yet fix it."""
-    rng, region, horizon = np.random.RandomState(0), best.objective.region, best.data.longest
-    assert region is not None
-    draws = (
-        best.gaussian.draw(rng.normal(size=len(best.gaussian.root)), region) for _ in range(20)
-    )
-    decays = np.log([1 - np.abs(dynamics.modes).max() for dynamics, _, _ in draws])
-    return bool(
-        decays.std() > _LOOSE or np.exp(decays.mean()) * 3 * horizon * best.data.n_chunks < 1
-    )
+    decays = np.log([1 - np.abs(dynamics.modes).max() for dynamics, _, _ in best.draws()])
+    reach = 3 * best.data.longest * best.data.n_chunks
+    return bool(decays.std() > _LOOSE or np.exp(decays.mean()) * reach < 1)
 
 
 def _tail(best: Candidate) -> float:

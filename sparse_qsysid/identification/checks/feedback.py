@@ -22,8 +22,6 @@ _FOLLOWS = 40.0  # nats; relays gave 80 or more, and open loops under 17
 _FEW_MOVES = 8  # an input that moves less often can be foretold by anything
 _SET_POINT_MOVE = 8.0  # times the usual residual of the control law
 _FEW_CYCLES, _PUNCTUAL = 4, 0.35  # the spread of the switches about the crossings, over their own
-_STEADY, _SHORT_CYCLE = 0.04, 8  # the deviation of the duty cycle over the input's; samples
-_SETTLED = 3.0  # time constants
 _SAMPLE = 8000
 
 
@@ -64,27 +62,6 @@ def direct_term_shows_feedback(best: Candidate) -> bool:
     )
     prompt = [timing == Timing(0, True) for timing in best.timings]
     return bool((busy & prompt & best.wrong_way).any())
-
-
-def steady_cycle(best: Candidate, column: int, feedback: bool) -> float | None:
-    """The period of an on-off input, if its cycles show nothing slower than themselves.
-
-    That is so if it switches before the plant has settled, as a relay always does. A steady relay
-    cannot be told from a clock. Only a start from rest shows more.
-    """
-    inputs = best.source.sample(_SAMPLE, _SAMPLE).inputs[:, column]
-    n_switches = np.count_nonzero(np.diff(inputs))
-    if n_switches < 2 * _FEW_CYCLES or len(np.unique(inputs)) > 2:
-        return None
-    period = 2 * len(inputs) / n_switches
-    slowest = 1 / (1 - np.abs(best.fit.modes).max(initial=0))
-    settling = 0 if best.source.at_rest else best.timings[column].lag + _SETTLED * slowest
-    if not feedback and period > max(_SHORT_CYCLE, 2 * settling):
-        return None
-    window = np.hanning(min(int(6 * period), len(inputs) // 2))
-    duty = np.convolve(inputs, window / window.sum(), "valid")
-    limit = _STEADY * (1 if period > _SHORT_CYCLE else 3)  # whole samples make short ones uneven
-    return period if duty.std() < limit * inputs.std() else None
 
 
 def _lagged(values: Array, data: Records, memory: int) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -198,6 +199,13 @@ class Candidate:
     @cached_property
     def gaussian(self) -> Gaussian:
         return Gaussian.around(self.objective, self.fit, coefficient_prior(self.data, self.fit)[0])
+
+    def draws(self, count: int = 20) -> Iterator[tuple[Dynamics, Array, Array]]:
+        """From `gaussian`, the same ones each time."""
+        rng, region = np.random.RandomState(0), self.objective.region
+        assert region is not None
+        for _ in range(count):
+            yield self.gaussian.draw(rng.normal(size=len(self.gaussian.root)), region)
 
     def step_responses(self, count: int) -> Array:
         """(time, outputs, inputs), in scaled units and without the lags."""

@@ -218,4 +218,18 @@ def test_a_square_wave_is_warned_of_only_if_it_could_hide_a_slow_mode(hold, lead
     rng = np.random.default_rng(0)
     u = np.r_[np.zeros(5), np.resize(np.repeat([1.0, 0.0], hold), 1800)]
     z = rounded(lags(u, 20), 0.01, rng, 0.005)
-    assert ("steady cycles" in default_fit(u[lead:], z[lead:])[1]) == warns
+    assert ("switches in cycles" in default_fit(u[lead:], z[lead:])[1]) == warns
+
+
+def test_a_thermostat_under_a_large_drift_is_not_wrong_in_silence():
+    """The drift makes the cycles uneven, and they still tell little of the gain."""
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        drift, (u, z), (slow, quick) = wander(rng, 900, 0.99, 0.2), np.zeros((2, 900)), (0, 0)
+        for k in range(1, 900):
+            quick += (u[k - 1] - quick) / 8
+            slow += (quick - slow) / 30
+            z[k] = round(slow + drift[k] + 0.01 * rng.normal(), 2)
+            u[k] = 1 if z[k] < -0.2 else -1 if z[k] > 0.2 else u[k - 1] or 1
+        estimator, said = default_fit(u, z)
+        assert "switches in cycles" in said or estimator.model_.gain == pytest.approx(1, rel=0.2)
