@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..evidence.candidate import Candidate
+from .feedback import is_on_off
 from .findings import Finding, Names
 
 _FEW_SWITCHES, _SHORT_CYCLE = 8, 8  # the second in samples
 _STEADY, _RANDOM = 0.04, 0.2  # the deviation of the duty cycle over the input's
-_LOOSE = 0.1  # a gain's deviation over its size
+_LOOSE = 0.15  # a gain's deviation over its size
 _SETTLED = 3.0  # time constants
 _SAMPLE = 8000
 
@@ -30,23 +31,23 @@ def _blind_period(best: Candidate, column: int, feedback: bool) -> float | None:
     """If the input switches before the plant has settled, as a relay always does.
 
     A steady relay cannot be told from a clock, so feedback need not have been found. A start from
-    rest shows more, and so do uneven cycles, unless they leave the gain loose.
+    rest or uneven cycles show more, unless the gain is loose even so.
     """
     inputs = best.source.sample(_SAMPLE, _SAMPLE).inputs[:, column]
     n_switches = np.count_nonzero(np.diff(inputs))
-    if n_switches < _FEW_SWITCHES or len(np.unique(inputs)) > 2:
+    if n_switches < _FEW_SWITCHES or not is_on_off(inputs):
         return None
     period = 2 * len(inputs) / n_switches
     slowest = 1 / (1 - np.abs(best.fit.modes).max(initial=0))
-    settling = 0 if best.source.at_rest else best.timings[column].lag + _SETTLED * slowest
-    if not feedback and period > max(_SHORT_CYCLE, 2 * settling):
+    short, settling = period <= _SHORT_CYCLE, best.timings[column].lag + _SETTLED * slowest
+    if not (feedback or short or period < 2 * settling):
         return None
     window = np.hanning(min(int(6 * period), len(inputs) // 2))
     unevenness = np.convolve(inputs, window / window.sum(), "valid").std() / inputs.std()
-    limit = _STEADY * (1 if period > _SHORT_CYCLE else 3)  # whole samples make short ones uneven
-    if unevenness < limit or (unevenness < _RANDOM and _gain_is_loose(best, column)):
+    steady = unevenness < _STEADY * (3 if short else 1)  # whole samples make short cycles uneven
+    if steady and (feedback or short or not best.source.at_rest):
         return period
-    return None
+    return period if unevenness < _RANDOM and _gain_is_loose(best, column) else None
 
 
 def _gain_is_loose(best: Candidate, column: int) -> bool:

@@ -22,6 +22,7 @@ _FOLLOWS = 40.0  # nats; relays gave 80 or more, and open loops under 17
 _FEW_MOVES = 8  # an input that moves less often can be foretold by anything
 _SET_POINT_MOVE = 8.0  # times the usual residual of the control law
 _FEW_CYCLES, _PUNCTUAL = 4, 0.35  # the spread of the switches about the crossings, over their own
+_STRAY = 0.02
 _SAMPLE = 8000
 
 
@@ -62,6 +63,12 @@ def direct_term_shows_feedback(best: Candidate) -> bool:
     )
     prompt = [timing == Timing(0, True) for timing in best.timings]
     return bool((busy & prompt & best.wrong_way).any())
+
+
+def is_on_off(inputs: Array) -> bool:
+    """Whether it takes two values, but for a few samples such as those before a relay starts."""
+    counts = np.sort(np.unique(inputs, return_counts=True)[1])
+    return bool(counts[:-2].sum() <= _STRAY * len(inputs))
 
 
 def _lagged(values: Array, data: Records, memory: int) -> Array:
@@ -113,13 +120,14 @@ def _switches_at_a_level(inputs: Array, data: Records) -> bool:
     A slow thermostat switches too seldom for a regression to show that.
     """
     switches = np.flatnonzero((np.diff(inputs) != 0) & (data.times[1:] > 0)) + 1
-    if len(switches) < 2 * _FEW_CYCLES + 1 or len(np.unique(inputs)) > 2:
+    if len(switches) < 2 * _FEW_CYCLES + 1 or not is_on_off(inputs):
         return False
     for readings in data.interpolated():
         for first in 0, 1:  # the phases that end in a rise, and those that end in a fall
             begins, ends = switches[first:-1:2], switches[first + 1 :: 2]
             side = np.sign(np.median(readings[ends] - readings[(begins + ends) // 2]))
-            level, lateness = np.median(side * readings[ends]), []
+            # Most readings at a switch have overshot the level.
+            level, lateness = np.quantile(side * readings[ends], 0.25), []
             for begin, end in zip(begins, ends, strict=True):
                 turn = begin + np.argmin(side * readings[begin:end])
                 reached = np.flatnonzero(side * readings[turn : 2 * end - begin] >= level)

@@ -226,6 +226,7 @@ def test_a_thermostat_under_a_large_drift_is_not_wrong_in_silence():
     for seed in range(6):
         rng = np.random.default_rng(seed)
         drift, (u, z), (slow, quick) = wander(rng, 900, 0.99, 0.2), np.zeros((2, 900)), (0, 0)
+        z[0] = round(drift[0], 2)
         for k in range(1, 900):
             quick += (u[k - 1] - quick) / 8
             slow += (quick - slow) / 30
