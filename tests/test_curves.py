@@ -175,3 +175,12 @@ def test_a_curve_goes_on_straight_and_has_an_inverse():
 def test_curves_are_refused_where_nothing_is_inferred(options, data):
     with pytest.raises(ValueError, match="curves"):
         QuantizedSparseSysID(**{"curves": True} | options).fit(data.inputs, data.readings)
+
+
+def test_curves_are_not_credited_with_what_further_poles_explain(measured):
+    """No model of the house is true, and a jagged curve of the sun would spoil its forecast."""
+    table = np.loadtxt(measured / "house.csv", delimiter=",", skiprows=1, usecols=range(1, 5))
+    u, y = table[:, :3], table[:, 3]
+    estimator = default_fit(u[:1100], y[:1100], curves=True)[0]
+    forecast = estimator.predict([u], readings=[np.where(np.arange(len(y)) < 1100, y, np.nan)])[0]
+    assert np.linalg.norm((forecast - y)[1100:]) < 0.5 * np.linalg.norm(y[1100:] - y[1100:].mean())

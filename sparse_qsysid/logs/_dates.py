@@ -49,7 +49,7 @@ def read_dates(
                 "is in another time zone than the rest. Use offsets such as +01:00.",
             )
         zoned = bool(names.dropna().isin(["UTC", "GMT"]).all())
-    dates = pd.to_datetime(text, format=form, utc=True, errors="coerce").dt.as_unit("us")
+    dates = pd.to_datetime(text, format=form, utc=True, errors="coerce").dt.as_unit("us").copy()
     left = text[dates.isna()]
     # The lenient parser must see a year, must not swap a month above 12 for the day, and must not
     # meet a word that it would drop as an unknown zone.

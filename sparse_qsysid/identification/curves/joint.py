@@ -71,6 +71,10 @@ class CurvedFit:
         """At the nearest minimum from there."""
         return self._on(self.shapes.with_channel(channel, shape)).improved()
 
+    def around(self, linear: Candidate) -> CurvedFit:
+        """With the structure of another linear model, at the nearest minimum from there."""
+        return replace(self, linear=linear)._on(self.shapes).improved()
+
     def improved(self, hold_noise: bool = False) -> CurvedFit:
         """Levenberg-Marquardt, with the smoothness of each curve learnt along the way."""
         fit, damping = self, 1.0

@@ -86,6 +86,10 @@ def _curved_outcome(linear: _Outcome, may_refit: bool) -> _Outcome:
     explained = linear.best.error**2 - best.linear.error**2
     if explained < _WORTH_A_CURVE**2 or (doubtful and not is_much_nearer(best.linear, linear.best)):
         return linear._replace(curves=straight)
+    # Where no model is true, further poles simulate better anyway: that is no merit of the curves.
+    grown = doubtful and not refitted and leader.order > linear.best.order > 0
+    if grown and not is_much_nearer(curved.around(linear.search.best()).linear, linear.best):
+        return linear._replace(curves=straight)
     gaussian, root = best.gaussian()
     # The other structures were fitted between the curves as they were before any refit.
     plausible = [(1.0, gaussian), *([] if refitted else by_evidence(leader, others))]

@@ -20,7 +20,7 @@ NOISES = [
 
 
 def cells(lower, upper, lengths=None):
-    lower, upper = np.broadcast_arrays(np.asarray(lower, dtype=float), upper)
+    lower, upper = map(np.array, np.broadcast_arrays(np.asarray(lower, dtype=float), upper))
     return records(
         [np.cos(np.arange(n) ** 2.0)[:, None] for n in lengths or [len(lower)]], lower, upper
     )
