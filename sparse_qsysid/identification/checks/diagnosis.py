@@ -36,7 +36,6 @@ def diagnose(solution: Solution, names: Names) -> Iterator[Finding]:
             "point, or add a test signal to the input."
         )
         causes.append(Finding(message, EVERY_GAIN))
-    causes += of_cycles(best, names, bool(solution.feedback))
     if solution.despite_feedback:
         message = (
             "An input follows the readings, and no model that allows for such feedback fits them. "
@@ -53,6 +52,8 @@ def diagnose(solution: Solution, names: Names) -> Iterator[Finding]:
     if solution.alternatives is not None:
         causes += _of_alternatives(solution.alternatives, best, causes)
     yield from causes or (_of_fit(best, names) if solution.plausible else _of_grid_fit(best))
+    # Cycles hide what is slow but distort nothing, so they excuse no other fault.
+    yield from of_cycles(best, names, bool(solution.feedback))
 
 
 def limited_order(solution: Solution) -> Iterator[Finding]:

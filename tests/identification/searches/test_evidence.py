@@ -102,6 +102,17 @@ def test_an_undeclared_integrator_is_advised():
     )
 
 
+def test_a_square_wave_does_not_silence_other_advice():
+    rng = np.random.default_rng(0)
+    pulses = np.tile(np.repeat([0.0, 1.0], [160, 40]), 7)
+    charge = rounded(lags(pulses, 20) + np.cumsum(pulses) / 200, 0.01, rng, 0.003)
+    assert "integrator=True" in default_fit(pulses, charge)[1]
+    u = np.c_[np.arange(800) // 3 % 2, steps(rng, 800)]
+    said = default_fit(u, rounded(lags(u[:, 0], 4), 0.02, rng, 0.01))[1]
+    assert "switches in cycles" in said
+    assert "Input 1 explains nothing" in said
+
+
 def test_repeated_rows_and_too_few_readings_are_warned_of_and_a_static_plant_is_not():
     rng = np.random.default_rng(0)
     u = rng.normal(size=400)
