@@ -95,8 +95,9 @@ def undo_sampling(matrix: Array, gains: Array, sample_time: float) -> tuple[Arra
     size = len(matrix)
     if not size:
         return matrix, gains
-    values, _ = linalg.schur(matrix, output="complex")
-    if np.abs(values.diagonal()).min() <= 1e-12:
+    # In Schur's basis, rounding in the check does not swamp a close pair of poles.
+    matrix, basis = linalg.schur(matrix)
+    if np.abs(np.linalg.eigvals(matrix)).min() <= 1e-12:
         return None
     with WARNINGS_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the result is checked below
@@ -108,4 +109,4 @@ def undo_sampling(matrix: Array, gains: Array, sample_time: float) -> tuple[Arra
     faithful = np.abs(again - np.hstack([matrix, np.eye(size)])).max() < _FAITHFUL
     if not faithful or np.abs(linalg.expm(rates / 2)).max() > _MAX_SWING:
         return None
-    return rates / sample_time, held @ gains / sample_time
+    return basis @ rates @ basis.T / sample_time, basis @ held @ basis.T @ gains / sample_time
