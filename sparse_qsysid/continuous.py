@@ -32,6 +32,8 @@ class ContinuousModel:
         In seconds; the least of `dead_times`.
     dead_times : tuple of float
         One for each input.
+    output_dead_times : tuple of float
+        One for each output, by which it is read later than y. The least is 0.
     """
 
     A: Array
@@ -40,12 +42,15 @@ class ContinuousModel:
     D: Array
     dead_time: float
     dead_times: tuple[float, ...] = ()
+    output_dead_times: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         for name in "ABCD":
             object.__setattr__(self, name, frozen(getattr(self, name)))
         if not self.dead_times:
             object.__setattr__(self, "dead_times", (self.dead_time,) * self.D.shape[-1])
+        if not self.output_dead_times:
+            object.__setattr__(self, "output_dead_times", (0.0,) * len(self.C))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -69,10 +74,23 @@ class ContinuousModel:
 
     def _matrices(self, pade_order: int) -> list[Array]:
         check_number("pade_order", pade_order, "[1, 20]", whole=True)
-        delays = (_pade(seconds, int(pade_order)) for seconds in self.dead_times)
-        a, b, c, d = (linalg.block_diag(*parts) for parts in zip(*delays, strict=True))
-        matrix = np.block([[self.A, self.B @ c], [np.zeros((len(a), len(self.A))), a]])
-        return [matrix, np.vstack([self.B @ d, b]), np.hstack([self.C, self.D @ c]), self.D @ d]
+        before, after = (
+            _delays(times, int(pade_order)) for times in (self.dead_times, self.output_dead_times)
+        )
+        return _in_series(after, _in_series([self.A, self.B, self.C, self.D], before))
+
+
+def _in_series(second: list[Array], first: list[Array]) -> list[Array]:
+    """Return A, B, C and D of one system after another. The states of `second` come first."""
+    (a2, b2, c2, d2), (a1, b1, c1, d1) = second, first
+    matrix = np.block([[a2, b2 @ c1], [np.zeros((len(a1), len(a2))), a1]])
+    return [matrix, np.vstack([b2 @ d1, b1]), np.hstack([c2, d2 @ c1]), d2 @ d1]
+
+
+def _delays(times: tuple[float, ...], order: int) -> list[Array]:
+    """Return A, B, C and D of a Padé approximant for each channel."""
+    parts = zip(*(_pade(seconds, order) for seconds in times), strict=True)
+    return [linalg.block_diag(*matrices) for matrices in parts]
 
 
 def _pade(seconds: float, order: int) -> tuple[Array, Array, Array, Array]:

@@ -123,12 +123,6 @@ def slopes_of(curve: Curve) -> Array:
     return np.diff(curve.values) / np.diff(curve.knots)
 
 
-def acting_slopes(curve: Curve) -> Array:
-    """Those of the stretches that are not flat."""
-    slopes = slopes_of(curve)
-    return slopes[np.abs(slopes) >= _FLAT * np.abs(slopes).max()]
-
-
 def slope_at(curve: Curve, x: Array) -> Array:
     return slopes_of(curve)[np.searchsorted(curve.knots[1:-1], x)]
 

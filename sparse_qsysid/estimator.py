@@ -362,6 +362,13 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     InconsistentDataWarning,
                     stacklevel=3,
                 )
+            if count := outcome.n_repeats[j]:
+                warnings.warn(
+                    f"The sensor{of} is slower than the log, so {count} readings that only repeat "
+                    "another were left out. To keep them, pass outlier_fraction=0.",
+                    OutlierWarning,
+                    stacklevel=3,
+                )
             if found_outliers and (wild := outcome.outliers[j]).any():
                 warnings.warn(
                     f"Set aside {wild.sum()} wild reading(s){of}: "

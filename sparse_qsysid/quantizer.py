@@ -14,6 +14,7 @@ from ._utils.support import Array, check_number
 
 __all__ = ["Quantizer"]
 
+_MOST_UNEVEN = 200.0
 _FEW_LEVELS = 32  # recurring values that lie on no lattice are taken as levels up to this many
 _MAX_BITS = 32
 _MAX_LISTED = 1024  # more even levels than this are kept as their ends and their count
@@ -129,6 +130,8 @@ class Quantizer:
         few = 2 <= len(values) <= _FEW_LEVELS and counts.sum() >= 3 * len(values)
         if lattice := find_lattice(values, every_level_seen=few):
             return cls._exact()._with(step=lattice[0], offset=lattice[1], _seen=seen)
+        # Levels may be uneven, but not by so much: that is a fine sensor which mostly sat still.
+        few = few and bool(np.diff(values).max() < _MOST_UNEVEN * np.diff(values).min())
         sensor = cls(values) if few or len(values) == 2 < counts.sum() else cls._exact()
         return sensor._with(_seen=seen)
 

@@ -119,18 +119,19 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
     names = Names.of(model.input_names, model.output_names, model.n_inputs, model.n_outputs)
     labels = [name if model.input_names else f"input {name}" for name in names.inputs]
     # The first outputs of a chunk came from inputs that were not logged.
-    ignored = wild | (data.times < smoother.system.lag)
+    ignored = wild | (data.times < smoother.system.total_lags[:, None])
     feedback = (data.seen & ~ignored).any(axis=1).all() and bool(
-        find_feedback(_scaled(data.without(ignored)))
+        find_feedback(_scaled(data.without(ignored)), smoother.system.timings)
     )
     departures = smoother.departures(data, found._replace(wild=wild))
     data, found = smoother.linear_view(data, found)
     # The disturbance's level in each chunk is not part of its surprises.
     clean, plant = data.without(ignored), smoother.with_levels(data, found)
     radii = np.abs(model.poles)
-    memory = max(model.delays) - 2 / np.log(radii[radii < 1].max(initial=0.5))
+    delay = max(model.delays) + max(model.output_delays)
+    memory = delay - 2 / np.log(radii[radii < 1].max(initial=0.5))
     last = int(
-        min(max(_LAGS, memory), max(_MAX_LAGS, max(model.delays) + _LAGS), data.longest // 4)
+        min(max(_LAGS, memory), max(_MAX_LAGS, delay + _LAGS), data.longest // 4)
     )
     percents, checks = plant_fit(model, evidence, wild)[1], []
     for j, noise in enumerate(smoother.noises):
@@ -200,7 +201,7 @@ def order_lower_bound(estimator: Any, X: Any, y: Any) -> int:
     agrees = (data.distance(found.output) > tolerance(smoother, evidence)).sum(axis=1) <= n_trimmed
     top, bound = min(model.order if agrees.all() else np.inf, order_proof.MAX_ORDER + 1), 0
     for j, count in enumerate(n_trimmed.tolist()):
-        single, timings = widened.one_output(j), smoother.system.timings
+        single, timings = widened.advanced(model.output_delays).one_output(j), smoother.system.timings
         while bound < top and order_proof.is_impossible(single, bound, timings, count):
             bound += 1
     return bound

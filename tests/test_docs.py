@@ -118,7 +118,7 @@ def test_no_module_reads_the_underscored_members_of_anothers_objects():
     for path in (ROOT / "sparse_qsysid").rglob("*.py"):
         source = path.read_text(encoding="utf-8")
         for node in ast.walk(ast.parse(source)):
-            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace$)", node.attr):
+            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace$|asdict$)", node.attr):
                 own = getattr(node.value, "id", "") in ("self", "cls")
                 assert own or re.search(
                     rf"def {node.attr}\b|self\.{node.attr}\b|    {node.attr}:", source

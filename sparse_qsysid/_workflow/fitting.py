@@ -27,9 +27,9 @@ from ..identification.scaling import OUTPUT_RMS, Scaling
 from ..identification.settings import Settings, trimmed_counts
 from ..identification.solution import Solution
 from ..model import AnyModel, gains_undetermined, model_of, parts_of, with_parts
-from ..model._parts import Parts
+from ..model._parts import Parts, Quality
 from ..quantizer import Quantizer, finest_spacing, may_saturate, with_saturation
-from .prediction import ROUNDING, Evidence, gather, plant_fit, suspects_among, tolerance
+from .prediction import ROUNDING, Evidence, gather, plant_fit, repeats_among, suspects_among, tolerance
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class Outcome:
     run: GridRun
     findings: list[str]
     departures: list[Departure]
+    n_repeats: Array  # of each output
 
 
 def fit_model(
@@ -55,6 +56,8 @@ def fit_model(
 ) -> Outcome:
     """Identify a model. `settings.epsilon` is in the user's units here."""
     epsilon, shares = settings.epsilon, (settings.outlier_fraction,) * len(readings)
+    logged, repeats = readings, repeats_among(chunks, readings, shares)
+    readings = np.where(repeats, np.nan, logged) if repeats.any() else logged
     suspects = suspects_among(chunks, readings, shares)
     sensors = [
         sensor or Quantizer.infer(row[~wild])
@@ -76,12 +79,14 @@ def fit_model(
         model = _model(solution, scaling, sensors, settings, epsilon, findings)
         default = solution.alternatives is not None
         run, feedback, limits = solution.run, solution.feedback, [*limited_order(solution)]
+        richer_order, richer_gain = solution.richer or (None, 0.0)
         del solution
 
         settings.progress.note("checking the model on every reading")
         evidence, smoother = gather(chunks, readings, sensors, suspects), parts_of(model).smoother
         found = _reconstruct(smoother, evidence, settings)
-        distance = evidence.records.distance(found.output)
+        every = gather(chunks, logged, sensors, suspects) if repeats.any() else evidence
+        distance = every.records.distance(found.output)
         counts = trimmed_counts(settings.outlier_fraction or 0.0, evidence.records)
         counts = np.maximum(counts - found.wild.sum(axis=1), 0)
         met = np.maximum(bound_met(np.where(found.wild, 0, distance), counts), 0)
@@ -89,14 +94,17 @@ def fit_model(
             smoother = replace(smoother, epsilons=tuple(met.ravel().tolist()))
         limit = tolerance(smoother, evidence)
         outliers = distance > np.maximum(limit, met)
+        model, percents = with_parts(model, smoother=smoother), None
+        if default:
+            percents = plant_fit(model, evidence, outliers)[1]
         model = with_parts(
             model,
-            smoother=smoother,
+            quality=percents and Quality(tuple(percents), bool(feedback), richer_order, 100 * richer_gain),
             input_ranges=ranges,
             n_outliers=tuple(outliers.sum(axis=1).tolist()),
         )
-        if not findings and model.disturbance is not None:  # else the fit is the best there is
-            poor = [*worse_than_the_mean(plant_fit(model, evidence, outliers)[1], names)]
+        if percents and not findings and model.disturbance is not None:  # else the fit is the best there is
+            poor = [*worse_than_the_mean(percents, names)]
             # A controller that cancels a disturbance leaves this too, and the plant may be known.
             findings += poor if poor and (not feedback or any(gains_undetermined(model))) else []
         departures = smoother.departures(evidence.records, found) if default else []
@@ -104,7 +112,7 @@ def fit_model(
         states = system.realization_states(system.deviations(inner), *found[:2])
     messages = [finding.message for finding in findings + limits]
     return Outcome(
-        model, states, outliers, met[:, 0], (met <= limit)[:, 0], run, messages, departures
+        model, states, outliers, met[:, 0], (met <= limit)[:, 0], run, messages, departures, repeats.sum(axis=1)
     )
 
 
@@ -179,6 +187,7 @@ def _model(
     if epsilon is None:
         scaling = replace(scaling, output_unit=scaling.output_unit * _shrinkage(best))
     system = scaling.system(best.fit.dynamics, best.fit.gains, best.fit.static, best.timings)
+    system = replace(system, output_lags=solution.output_lags)
     noises = noises_to_forecast_with(best)
     least_noise = min(noise.white for noise in noises)
     prior, state_size = scaling.state_prior(best.data, best.fit, system, least_noise)
@@ -198,7 +207,7 @@ def _model(
         weights = np.array([weight for weight, _ in solution.plausible])
         components = tuple(component for _, component in solution.plausible)
         posterior = Posterior(
-            components, weights, scaling, settings.region, state_size, undetermined
+            components, weights, scaling, settings.region, state_size, undetermined, system.output_lags
         )
     if solution.curves is not None:
         offsets = np.append(scaling.input_offset, scaling.output_offset)

@@ -14,6 +14,7 @@ from .._utils.support import Array, printable
 from ..exceptions import NonlinearityWarning
 from ..identification.checks.linearity import Departure
 from ..identification.checks.outliers import screen
+from ..identification.checks.repeats import find_repeats
 from ..identification.reconstruction import Smoother
 from ..identification.records import Records
 from ..model import AnyModel, LinearModel, labels_of, parts_of
@@ -83,6 +84,15 @@ def suspects_among(chunks: Chunks, readings: Array, shares: Sequence[float | Non
     return suspects
 
 
+def repeats_among(chunks: Chunks, readings: Array, shares: Sequence[float | None]) -> Array:
+    """Return the mask of readings that a slow sensor only repeated, where no share is stated."""
+    repeats = np.zeros(readings.shape, dtype=bool)
+    for j, share in enumerate(shares):
+        if share is None and chunks.runs:
+            repeats[j] = find_repeats(np.concatenate(chunks.runs), readings[j])
+    return repeats
+
+
 def gather(
     chunks: Chunks, readings: Array, quantizers: Sequence[Quantizer], suspects: Array
 ) -> Evidence:
@@ -97,7 +107,9 @@ def gather(
 
 def evidence_for(model: AnyModel, chunks: Chunks, readings: Array) -> Evidence:
     parts = parts_of(model)
-    suspects = suspects_among(chunks, readings, parts.smoother.outlier_fractions)
+    shares = parts.smoother.outlier_fractions
+    readings = np.where(repeats_among(chunks, readings, shares), np.nan, readings)
+    suspects = suspects_among(chunks, readings, shares)
     return gather(chunks, readings, parts.quantizers, suspects)
 
 
@@ -158,13 +170,16 @@ def plant_fit(model: AnyModel, evidence: Evidence, wild: Array) -> tuple[Array, 
     """The plant alone from its best initial states, and for each output its fit in percent.
 
     That is over the readings kept, with the output of a saturated one stopped at that reading.
+    Within the dead time of a chunk's start the plant is NaN, since earlier inputs drove it there.
     """
     data, readings, _ = evidence
     smoother = parts_of(model).smoother.plant_alone()
     plant = smoother(data.without(wild), np.zeros_like(wild)).plant
+    unexplained = data.times < smoother.system.total_lags[:, None]
+    plant = np.where(unexplained, np.nan, plant)
     clipped = np.where(np.isinf(data.upper), np.minimum(plant, readings), plant)
     clipped = np.where(np.isinf(data.lower), np.maximum(clipped, readings), clipped)
-    rows = zip(readings, clipped, data.seen & ~wild, strict=True)
+    rows = zip(readings, clipped, data.seen & ~wild & ~unexplained, strict=True)
     return plant, [fit_percent(values[kept], output[kept]) for values, output, kept in rows]
 
 

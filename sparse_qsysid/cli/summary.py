@@ -82,6 +82,10 @@ def summarise(
         "intercept": each(np.atleast_1d(model.intercept).tolist()),
         "delay": model.delay,
         "delays": list(model.delays),
+        "output_delays": list(model.output_delays),
+        "richer_model": {"order": quality.richer_order, "points_better": quality.richer_gain}
+        if (quality := parts_of(model).quality) and quality.richer_order
+        else None,
         "disturbance": each(disturbances),
         "feedback": checks.feedback,
         "intervals": {name: row for name, *row in whole.summary().itertuples()} if sure else None,

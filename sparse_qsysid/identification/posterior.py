@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ class Posterior:
     region: PoleRegion
     state_size: float  # of a scaled state, for the prior of a model that is drawn
     undetermined: Array  # (outputs, inputs): gains that the data cannot fix, whatever the fit says
+    output_lags: tuple[int, ...] = ()
 
     def draw(self, count: int, rng: np.random.RandomState) -> Iterator[Draw]:
         """Each structure gets its share of the draws, as nearly as whole numbers allow."""
@@ -40,6 +41,8 @@ class Posterior:
             normal = rng.normal(size=len(component.root))
             dynamics, *linear = component.draw(normal, self.region)
             system = self.scaling.system(dynamics, linear[0], linear[1], component.timings)
+            if any(self.output_lags):
+                system = replace(system, output_lags=self.output_lags)
             prior = self.scaling.broad_prior(dynamics, system, self.state_size)
             yield Draw(system, prior, None if number else normal)
 

@@ -58,13 +58,16 @@ class Smoother:
         With `steady`, a state is expected at the rest state of its chunk's first input.
         """
         system, data = self.system, self.system.deviations(data)
-        aligned = data.aligned(system.timings)
+        aligned = data.advanced(system.output_lags).aligned(system.timings)
         later = data.times >= system.lag if system.lag else slice(None)
         means = np.tile(self.prior.mean, (data.n_chunks, 1))
         if steady:
             means[:, : system.n_stable] = 0
             means += system.rest_states(data.inputs[data.starts[:-1]])
-        ignored = suspects[:, later]
+        ignored = suspects
+        if any(system.output_lags):
+            ignored = data.delayed(suspects, [-lag for lag in system.output_lags], False)
+        ignored = ignored[:, later]
         shares = [
             share if share is None or noise.order else 0.0  # else the state's own fit is robust
             for share, noise in zip(self.outlier_fractions, self.noises, strict=True)
@@ -84,13 +87,14 @@ class Smoother:
             variance += self._state_variance(kept, states, roots, output)
         states = states[:, : system.order]
         result = Reconstruction(states, plant, output, ignored, variance if with_variance else None)
-        return self._with_head(result, data, suspects) if system.lag else result
+        return self._with_head(result, data, suspects) if system.total_lags.any() else result
 
     def from_rest(
         self, data: Records, suspects: Array, before: Array, agree: bool
     ) -> Reconstruction:
         """For chunks that rested under the inputs `before`, so that only levels are unknown."""
-        system, lead, spread = self.system, self.system.lag + 1, self.prior.spread.copy()
+        system, spread = self.system, self.prior.spread.copy()
+        lead = int(system.total_lags.max()) + 1
         spread[: system.n_stable] = 0
         # Unread samples at rest fill the dead time, so that every reading is explained.
         longer = data.after(before, lead)
@@ -114,6 +118,10 @@ class Smoother:
             output = system.respond(data.aligned(system.timings, skip=0), states)
         else:
             output = system.respond(system.from_zero(data), np.zeros((data.n_chunks, system.order)))
+        if any(system.output_lags):  # until then, each output rests where it began
+            first = np.repeat(output[:, data.first_rows], data.lengths, axis=1)
+            before = first if steady else system.intercept[:, None]
+            output = before + data.delayed(output - before, system.output_lags, 0.0)
         return output, np.array([[noise.variance] for noise in self.noises]) + np.zeros(
             output.shape
         )
@@ -241,29 +249,33 @@ class Smoother:
         Each is as near to the first known output as its cell allows, and a gap follows the next.
         """
         system, later = self.system, data.times >= self.system.lag
-        data, wild = data.without(suspects), suspects.copy()
-        wild[:, later] = rest.wild
-        plant, output, variance = (
-            np.zeros((3, *later.shape, len(self.noises))).swapaxes(1, 2).copy()
-        )
-        plant[:, later], output[:, later] = rest.plant, rest.output
+        lags, head = system.total_lags[:, None], data.times < system.total_lags[:, None]
+
+        def placed(values: Array) -> Array:
+            whole = np.zeros(head.shape, dtype=values.dtype)
+            whole[:, later] = values
+            return data.delayed(whole, system.output_lags, 0) if any(system.output_lags) else whole
+
+        data, wild = data.without(suspects), np.where(head, suspects, placed(rest.wild))
+        plant, output = placed(rest.plant), placed(rest.output)
+        reached, first = data.lengths > lags, np.minimum(data.starts[:-1] + lags, len(later) - 1)
         level = system.rows @ rest.states.T + system.intercept[:, None]
-        reached, disturbance = data.lengths > system.lag, np.zeros(level.shape)
-        first = data.starts[:-1][reached] + system.lag
-        level[:, reached], disturbance[:, reached] = output[:, first], (output - plant)[:, first]
+        level = np.where(reached, np.take_along_axis(output, first, 1), level)
+        disturbance = reached * np.take_along_axis(output - plant, first, 1)
         known = level.copy()
-        for time in reversed(range(min(system.lag, data.longest))):
+        for time in reversed(range(min(lags.max(), data.longest))):
             chunks = np.flatnonzero(data.lengths > time)
             rows = data.starts[chunks] + time
             nearest = np.clip(known[:, chunks], data.lower[:, rows], data.upper[:, rows])
-            level[:, chunks] = np.where(data.seen[:, rows], nearest, level[:, chunks])
-            output[:, rows], plant[:, rows] = level[:, chunks], (level - disturbance)[:, chunks]
+            level[:, chunks] = np.where((time < lags) & data.seen[:, rows], nearest, level[:, chunks])
+            output[:, rows] = np.where(time < lags, level[:, chunks], output[:, rows])
+            plant[:, rows] = np.where(time < lags, (level - disturbance)[:, chunks], plant[:, rows])
         if rest.variance is None:
             return Reconstruction(rest.states, plant, output, wild)
         white, drifting = np.array([[x.white**2, x.variance] for x in self.noises]).T[..., None]
         unseen = ((system.rows @ self.prior.spread) ** 2).sum(axis=1, keepdims=True) + drifting
-        variance[:] = np.minimum((data.upper - data.lower) ** 2 / 12 + white, unseen)
-        variance[:, later] = rest.variance
+        by_cell = np.minimum((data.upper - data.lower) ** 2 / 12 + white, unseen)
+        variance = np.where(head, by_cell, placed(rest.variance))
         return Reconstruction(rest.states, plant, output, wild, variance)
 
 

@@ -281,6 +281,22 @@ class Records:
             return moved
         return moved.windows(self.starts[:-1] + skip, np.maximum(self.lengths - skip, 0))
 
+    def delayed(self, values: Array, lags: Sequence[int], fill: float) -> Array:
+        """Return each row of `values` moved later by its lag within each chunk, or earlier if < 0."""
+        moved, times = np.full_like(values, fill), self.times
+        lengths = np.repeat(self.lengths, self.lengths)
+        for target, row, lag in zip(moved, values, lags, strict=True):
+            rows = np.flatnonzero((lag <= times) & (times - lag < lengths))
+            target[rows] = row[rows - lag]
+        return moved
+
+    def advanced(self, lags: Sequence[int]) -> Records:
+        """Return the data with each output's readings moved earlier by its lag."""
+        if not any(lags):
+            return self
+        back = [-lag for lag in lags]
+        return replace(self, **self._readings(lambda x, missing: self.delayed(x, back, missing)))
+
     def with_readings(self) -> Records:
         """Without the chunks that have no reading."""
         total = np.append(0, np.cumsum(self.seen.any(axis=0)))

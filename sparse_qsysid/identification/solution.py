@@ -30,3 +30,5 @@ class Solution(NamedTuple):
     saturated: Sequence[tuple[bool, bool]] = ()  # each output's inferred ends that are open
     alternatives: Alternatives | None = None  # tried by the default search alone
     curves: tuple[Shapes, Array] | None = None  # and their rows of the first plausible model's root
+    output_lags: tuple[int, ...] = ()  # by which the readings of `best` were moved earlier
+    richer: tuple[int, float] | None = None  # the order of a model that is nearer, and by how much

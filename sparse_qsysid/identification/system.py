@@ -19,7 +19,8 @@ class System:
     """``x[k+1] = A x[k] + B v[k]`` and ``y[k] = C x[k] + D v[k] + intercept``.
 
     v is the input less `input_offset`, each column late by its lag. A is that of `basis.realize`.
-    A system with an `input_offset` has an integrator, as one more state at the end.
+    Each output is read `output_lags` samples after y. A system with an `input_offset` has an
+    integrator, as one more state at the end.
     """
 
     modes: Array
@@ -29,6 +30,7 @@ class System:
     intercept: Array
     timings: tuple[Timing, ...]
     input_offset: Array | None = None
+    output_lags: tuple[int, ...] = ()  # zeros if empty
 
     def __post_init__(self) -> None:
         modes = frozen(self.modes, complex)
@@ -37,6 +39,9 @@ class System:
         object.__setattr__(self, "modes", modes)
         order = order_of(modes) + self.has_integrator
         n_inputs, n_outputs = len(self.timings), np.size(self.intercept)
+        object.__setattr__(self, "output_lags", tuple(self.output_lags) or (0,) * n_outputs)
+        if len(self.output_lags) != n_outputs:
+            raise ValueError(f"output_lags must hold {n_outputs} numbers.")
         shapes = {"gains": (order, n_inputs), "rows": (n_outputs, order)}
         shapes |= {"direct": (n_outputs, n_inputs), "intercept": (n_outputs,)}  # type: ignore[dict-item]
         if self.has_integrator:
@@ -58,13 +63,18 @@ class System:
 
     @property
     def lag(self) -> int:
-        """The longest."""
+        """The longest of the inputs' lags."""
         return max(timing.lag for timing in self.timings)
+
+    @property
+    def total_lags(self) -> Array:
+        """For each output, how many of a chunk's first readings depend on earlier inputs."""
+        return self.lag + np.array(self.output_lags)
 
     @property
     def n_states(self) -> int:
         """Of `state_space`."""
-        return self.order + self.lag * len(self.rows)
+        return self.order + int(self.total_lags.sum())
 
     @cached_property
     def matrix(self) -> Array:
@@ -75,7 +85,8 @@ class System:
         """From one input to one output, without offsets."""
         gains, direct = self.gains[:, [column]], self.direct[[output]][:, [column]]
         offset = np.zeros(1) if self.has_integrator else None
-        timings = (self.timings[column],)
+        lag, feedthrough = self.timings[column]
+        timings = (Timing(lag + self.output_lags[output], feedthrough),)
         return System(self.modes, gains, self.rows[[output]], direct, np.zeros(1), timings, offset)
 
     def deviations(self, data: Records) -> Records:
@@ -117,24 +128,29 @@ class System:
         cells = np.zeros((0, len(inputs)))
         data = self.from_zero(self.deviations(Records.join([inputs], cells, cells)))
         output = self.respond(data, np.zeros((1, self.order)))
-        waiting = state[self.order :].reshape(self.lag, len(self.rows))[::-1].T
         free = np.zeros(output.shape)
         self._run(self.rows, 0 * data.inputs, data.starts, state[None, : self.order], free)
-        return output + np.hstack([waiting, free])[:, : len(inputs)]
+        output = data.delayed(output - self.intercept[:, None], self.output_lags, 0.0)
+        output += data.delayed(free, self.total_lags.tolist(), 0.0) + self.intercept[:, None]
+        outputs, waits = self._register
+        soon = waits < len(inputs)
+        output[outputs[soon], waits[soon]] += state[self.order :][soon]
+        return output
 
     def realization_states(self, data: Records, states: Array, outputs: Array) -> Array:
         """For `state_space`, from each chunk's state after the longest lag and its outputs."""
-        lag, n_outputs = self.lag, len(self.rows)
-        if not lag:
+        longest = int(self.total_lags.max())
+        if not longest:
             return states
-        lengths = np.minimum(data.lengths, lag + 1)
+        lengths = np.minimum(data.lengths, longest + 1)
         head = self.from_zero(data.windows(data.starts[:-1], lengths))
-        zero = np.zeros(states.shape)
+        zero, level = np.zeros(states.shape), self.intercept[:, None]
+        forced = head.delayed(self.respond(head, zero) - level, self.output_lags, 0.0) + level
         chunk, time = np.repeat(np.arange(data.n_chunks), lengths), head.times
-        waiting = np.zeros((data.n_chunks, lag + 1, n_outputs))
-        waiting[chunk, time] = (outputs[:, data.starts[chunk] + time] - self.respond(head, zero)).T
-        states = states - self.states_after(head, zero, lag)
-        return np.hstack([states, waiting[:, lag - 1 :: -1].reshape(data.n_chunks, -1)])
+        waiting = np.zeros((data.n_chunks, len(self.rows), longest + 1))
+        waiting[chunk, :, time] = (outputs[:, data.starts[chunk] + time] - forced).T
+        states = states - self.states_after(head, zero, self.lag)
+        return np.hstack([states, waiting[:, *self._register]])
 
     def markov_parameters(self, count: int) -> Array:
         """The impulse response without the lags: (time, outputs, inputs)."""
@@ -151,8 +167,8 @@ class System:
         """(time, outputs, inputs)."""
         prompt = self.markov_parameters(count)
         response = np.zeros(prompt.shape)
-        for column, (lag, _) in enumerate(self.timings):
-            response[lag:, :, column] = prompt[: max(count - lag, 0), :, column]
+        for (output, column), lag in np.ndenumerate(self._channel_lags):
+            response[lag:, output, column] = prompt[: max(count - lag, 0), output, column]
         return response
 
     def frequency_response(self, omega: Array) -> Array:
@@ -164,7 +180,7 @@ class System:
         moving = omega != 0
         if self.has_integrator:
             response[moving] += self.slopes / (z[moving] - 1)
-        response /= z ** np.array([timing.lag for timing in self.timings])
+        response /= z**self._channel_lags
         if self.has_integrator:
             endless = np.copysign(np.inf, self.slopes)
             response[~moving] = np.where(self.slopes == 0, response[~moving], endless)
@@ -190,9 +206,12 @@ class System:
 
     def state_space(self) -> tuple[Array, Array, Array, Array]:
         """A, B, C and D with the lags: after the states, a shift register of outputs to come."""
-        order, size, (n_outputs, n_inputs) = self.order, self.n_states, self.direct.shape
-        chain = np.zeros((size + n_outputs, size))
-        chain[order + n_outputs :, order:] = np.eye(size - order)
+        order, (n_outputs, n_inputs) = self.order, self.direct.shape
+        longest = int(self.total_lags.max())
+        # A stage for each sample of the longest lag, and one for the outputs themselves.
+        full = order + longest * n_outputs
+        chain = np.zeros((full + n_outputs, full))
+        chain[order + n_outputs :, order:] = np.eye(full - order)
         chain[:order, :order], chain[order : order + n_outputs, :order] = self.matrix, self.rows
         inputs, markov = np.zeros((len(chain), n_inputs)), self.markov_parameters(self.lag + 1)
         for column, (lag, _) in enumerate(self.timings):
@@ -204,7 +223,21 @@ class System:
             inputs[order : order + (lead + 1) * n_outputs, column] = markov[
                 lead::-1, :, column
             ].ravel()
-        return chain[:size], inputs[:size], chain[size:], inputs[size:]
+        used = np.arange(longest)[:, None] < self.total_lags
+        kept = np.append(np.arange(order), order + np.flatnonzero(used))
+        read = order + self.total_lags * n_outputs + np.arange(n_outputs)
+        return chain[np.ix_(kept, kept)], inputs[kept], chain[np.ix_(read, kept)], inputs[read]
+
+    @property
+    def _channel_lags(self) -> Array:
+        return np.add.outer(self.output_lags, [timing.lag for timing in self.timings])
+
+    @property
+    def _register(self) -> tuple[Array, Array]:
+        """For each state of the shift register, its output and the samples until that is read."""
+        lags = self.total_lags
+        stages, outputs = np.nonzero(np.arange(lags.max())[:, None] < lags)
+        return outputs, lags[outputs] - 1 - stages
 
     def _run(self, rows: Array, inputs: Array, starts: Array, states: Array, output: Array) -> None:
         system = self.matrix, rows.copy(), self.gains.T.copy()

@@ -21,6 +21,8 @@ from ._parts import Parts, to_plain
 
 DRAWS = 400  # behind bands and intervals, whose ends then vary by about 7% of their distance
 
+_LEAST_FIT = 25.0  # percent
+
 _Model = TypeVar("_Model", bound="Model")
 
 
@@ -78,6 +80,11 @@ class Model(ABC):
     def delay(self) -> int:
         """The least of `delays`."""
         return min(self.delays)
+
+    @property
+    def output_delays(self) -> tuple[int, ...]:
+        """For each output, the samples by which it is later than `delays` say. The least is 0."""
+        return self._system.output_lags
 
     @property
     def poles(self) -> Array:
@@ -162,6 +169,20 @@ def gains_undetermined(model: Model) -> list[bool]:
     if model._parts.posterior is None:
         return [False] * count
     return [_description.is_undetermined(*row) for row in model.summary().to_numpy()[:count]]
+
+
+def explains_little(model: Model, output: int) -> float | None:
+    """Return the fit of an output in percent, if it is too poor to design a controller from.
+
+    A controller that cancels a disturbance also leaves a poor fit, so under feedback it counts
+    only if a gain is not determined either.
+    """
+    quality = model._parts.quality
+    percent = quality and quality.fit_percents[output]
+    if quality is None or not isinstance(percent, float) or percent >= _LEAST_FIT:
+        return None
+    own = np.reshape(gains_undetermined(model), (model.n_outputs, -1))[output]
+    return None if quality.feedback and not own.all() else percent
 
 
 def labels_of(model: Model) -> _description.Labels:

@@ -56,6 +56,9 @@ def figures(system: System, labels: Labels, reference: System) -> dict[str, floa
                     found[f"{name.replace('_', ' ')} of mode {number}"] = value[0]
     for name, timing in zip(labels.inputs, system.timings, strict=True):
         found[f"dead time from {name}"] = timing.lag * step
+    for name, lag in zip(labels.outputs, system.output_lags, strict=True):
+        if lag:
+            found[f"dead time to {name}, in addition"] = lag * step
     if system.input_offset is not None:
         for name, offset in zip(labels.inputs, system.input_offset, strict=True):
             found[f"input offset of {name}"] = offset

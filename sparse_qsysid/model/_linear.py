@@ -23,7 +23,7 @@ from ..identification.records import Timing
 from ..identification.system import System
 from ..quantizer import EXACT
 from . import _description
-from ._base import DRAWS, Model, checked_inputs, labels_of, pair_of, parts_of
+from ._base import DRAWS, Model, checked_inputs, explains_little, labels_of, pair_of, parts_of
 from ._parts import Parts
 from ._process import ProcessModel, nearest_process
 
@@ -217,7 +217,7 @@ class LinearModel(Model):
         if (np.abs(np.polyval(core, z) - exact) > 1e-3 * np.abs(exact))[exact != 0].any():
             message = "Polynomials cannot hold these poles accurately. Use state_space() instead."
             warnings.warn(message, signal.BadCoefficients, stacklevel=2)
-        denominator = np.append(core, np.zeros(self._system.lag))
+        denominator = np.append(core, np.zeros(self._system.total_lags.max()))
         response = self.impulse_response(len(denominator))
         return signal.lfilter(core, [1.0, 0.0], response, axis=0), denominator
 
@@ -250,7 +250,8 @@ class LinearModel(Model):
         a, b = np.zeros(system.matrix.shape), system.gains / period
         a[:size, :size], b[:size] = stable
         dead_times = tuple(timing.lag * period for timing in system.timings)
-        return ContinuousModel(a, b, system.rows, system.direct, min(dead_times), dead_times)
+        later = tuple(lag * period for lag in system.output_lags)
+        return ContinuousModel(a, b, system.rows, system.direct, min(dead_times), dead_times, later)
 
     def __repr__(self) -> str:
         parts, labels = self._parts, labels_of(self)
@@ -261,8 +262,15 @@ class LinearModel(Model):
             if noise.order:
                 size = f"order {noise.order}, deviation {np.sqrt(noise.variance):.2g}"
                 lines.append(f"  disturbance{of}: {size}")
+            if (percent := explains_little(self, j)) is not None:
+                lines.append(f"  the plant explains too little{of} to tune from: {percent:.0f}%")
             if parts.n_outliers and parts.n_outliers[j]:
                 lines.append(f"  outliers{of} set aside: {parts.n_outliers[j]}")
+        if (quality := parts.quality) and quality.richer_order:
+            lines.append(
+                f"  order {quality.richer_order} fits {quality.richer_gain:.2g} points better, "
+                "which this input cannot tell from small flaws; the bands allow for it"
+            )
         return "\n".join(lines)
 
     @cached_property

@@ -9,7 +9,7 @@ from ..identification.curves.smoother import CurvedSmoother
 from . import _model_file
 from ._curved import HammersteinWienerModel
 from ._linear import LinearModel
-from ._parts import Parts, from_plain, migrate_format_1, migrate_format_2
+from ._parts import Parts, from_plain, migrate_format_1, migrate_format_2, migrate_format_3
 
 AnyModel = LinearModel | HammersteinWienerModel
 
@@ -30,6 +30,8 @@ def _from_versioned(version: int, content: dict[str, Any]) -> AnyModel:
         content = migrate_format_1(content)
     if version <= 2:
         content = migrate_format_2(content)
+    if version <= 3:
+        content = migrate_format_3(content)
     labels = (content[name] for name in ("sample_time", "input_names", "output_names"))
     return model_of(from_plain(content), *labels)
 

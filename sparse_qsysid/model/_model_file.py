@@ -11,7 +11,7 @@ from typing import Any
 from .._utils.files import output_file
 from .._utils.support import PathLike
 
-FORMAT, VERSION = "sparse-qsysid model", 3
+FORMAT, VERSION = "sparse-qsysid model", 4
 
 
 def write(path: PathLike, content: dict[str, Any]) -> None:

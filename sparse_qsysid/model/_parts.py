@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,15 @@ from ..quantizer import Quantizer, sensor_from_dict, sensor_to_dict
 _MAX_LAG = 10**8
 
 
+class Quality(NamedTuple):
+    """How well the model fitted the data that it came from."""
+
+    fit_percents: tuple[float | None, ...]  # of the plant alone, for each output
+    feedback: bool = False  # an input followed the readings
+    richer_order: int | None = None  # of a model that fitted a little better
+    richer_gain: float = 0.0  # by how many percentage points
+
+
 @dataclass(frozen=True, eq=False)
 class Parts:
     smoother: Smoother
@@ -36,6 +45,7 @@ class Parts:
     n_outliers: tuple[int, ...] | None = None  # of each output, in the data that it was fitted to
     reading: dict[str, Any] | None = None  # how the command line read the log
     input_ranges: Array | None = None  # (inputs, 2): the least and the most that each one was
+    quality: Quality | None = None
 
     @property
     def system(self) -> System:
@@ -69,6 +79,7 @@ def to_plain(parts: Parts) -> dict[str, Any]:
         "n_outliers": parts.n_outliers,
         "reading": parts.reading,
         "input_ranges": parts.input_ranges,
+        "quality": parts.quality and parts.quality._asdict(),
     }
     return _plain(content)
 
@@ -106,7 +117,16 @@ def from_plain(content: dict[str, Any]) -> Parts:
         content["n_outliers"] and tuple(map(int, content["n_outliers"])),
         content["reading"] and dict(content["reading"]),
         ranges and finite_array("input_ranges", ranges, (len(system.timings), 2)),
+        content["quality"] and _quality_from_plain(content["quality"], len(outputs)),
     )
+
+
+def _quality_from_plain(content: dict[str, Any], n_outputs: int) -> Quality:
+    percents = tuple(x if x is None else float(x) for x in content["fit_percents"])
+    if len(percents) != n_outputs:
+        raise ValueError("there must be a fit for each output.")
+    order = content["richer_order"]
+    return Quality(percents, bool(content["feedback"]), order and int(order), float(content["richer_gain"]))
 
 
 def migrate_format_1(old: dict[str, Any]) -> dict[str, Any]:
@@ -138,6 +158,14 @@ def migrate_format_2(old: dict[str, Any]) -> dict[str, Any]:
     return old | {"curves": None, "level_stds": None, "input_ranges": None}
 
 
+def migrate_format_3(old: dict[str, Any]) -> dict[str, Any]:
+    """Its outputs had no dead times of their own, and it did not keep how well it fitted."""
+    added: dict[str, Any] = {"output_lags": []}
+    if (posterior := old["posterior"]) and "members" in posterior:
+        posterior = posterior | {"members": [x | added for x in posterior["members"]]}
+    return old | added | {"posterior": posterior, "quality": None}
+
+
 def _system_to_plain(system: System, prior: StatePrior) -> dict[str, Any]:
     matrices = {field.name: getattr(system, field.name) for field in fields(system)}
     return matrices | {"state_mean": prior.mean, "state_spread": prior.spread}
@@ -146,7 +174,8 @@ def _system_to_plain(system: System, prior: StatePrior) -> dict[str, Any]:
 def _system_from_plain(content: dict[str, Any]) -> tuple[System, StatePrior]:
     linear = (content[name] for name in ("gains", "rows", "direct", "intercept"))
     timings = _timings(content["timings"])
-    system = System(_modes(content["modes"]), *linear, timings, content["input_offset"])  # type: ignore[call-arg]
+    lags = tuple(timing.lag for timing in _timings([(x, False) for x in content["output_lags"]]))
+    system = System(_modes(content["modes"]), *linear, timings, content["input_offset"], lags)  # type: ignore[call-arg]
     return system, StatePrior(
         finite_array("state_mean", content["state_mean"], (system.order,)),
         finite_array("state_spread", content["state_spread"], (system.order, system.order)),
@@ -246,6 +275,7 @@ def _posterior_from_plain(content: dict[str, Any], system: System) -> Posterior 
         PoleRegion(**content["region"]),
         content["state_size"],
         undetermined,
+        system.output_lags,
     )
 
 

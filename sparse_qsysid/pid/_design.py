@@ -32,7 +32,7 @@ class Design:
 
     plants: Array  # their responses, times `sign`
     change: Array  # the backward difference
-    opposed: Array  # whether a plant's gain has the other sign than the first's
+    opposed: Array  # whether a plant acts against the first, at its lowest frequency
     firsts: Array  # the row at which each group begins
     sign: float
     radius: float  # of the circle around -1
@@ -47,15 +47,18 @@ class Design:
         max_sensitivity: float,
         coverage: float,
         max_gain: float,
+        floor: float = 0.0,
     ) -> Design:
-        plants = [plant for group in groups for plant in group]
-        grids = [plant.frequencies(lowest) for plant in plants]
+        """The groups after the first count only from the frequency `floor` up, as does their sign."""
+        plants, floor = [plant for group in groups for plant in group], max(floor, lowest)
+        grids = [x.frequencies(lowest if n < len(groups[0]) else floor) for n, x in enumerate(plants)]
         width, sign = max(map(len, grids)), float(np.sign(plants[0].gain))
         omega = np.array([np.append(grid, np.full(width - len(grid), np.pi)) for grid in grids])
+        responses = np.array([x.response(row) for x, row in zip(plants, omega, strict=True)])
         return cls(
-            sign * np.array([x.response(row) for x, row in zip(plants, omega, strict=True)]),
+            sign * responses,
             backward_difference(omega),
-            np.array([sign * plant.gain <= 0 for plant in plants]),
+            (responses[:, 0] * plants[0].response(omega[:, 0]).conj()).real <= 0,
             np.cumsum([0, *map(len, groups[:-1])]),
             sign,
             max_sensitivity ** (-1 / _BETWEEN_FREQUENCIES),

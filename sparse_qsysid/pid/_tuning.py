@@ -9,18 +9,19 @@ import numpy as np
 
 from .._utils.support import check_number
 from .._utils.threads import single_threaded_blas
-from ..curve import acting_slopes
 from ..estimator import model_in
 from ..exceptions import IdentifiabilityWarning
-from ..model import AnyModel, HammersteinWienerModel, labels_of, pair_of, parts_of
+from ..model import AnyModel, HammersteinWienerModel, curve_draws, explains_little, gains_undetermined, labels_of, pair_of, parts_of
 from ..quantizer import EXACT
 from ._controller import Controller
+from ._curves import Stretches
 from ._design import Design
 from ._loop import Plant, margins_of
 
 _DRAWS = 200
 _AUTO_JUMP = 0.25  # of the range that the input covered
 _COSTLY = 0.7  # of the integral gain that the estimate alone would allow
+_BELOW_CROSSOVER = 20.0
 _HOPELESS = 0.02
 
 
@@ -76,10 +77,17 @@ def tune_pid(
     names, period = (labels.inputs[input], labels.outputs[output]), model.sample_time or 1.0
     level = _sensor_level(model, output)
     max_gain = _max_jump(model, max_jump, input, output) / level
-    own = _plants(model, output, input)
+    stretches = _stretches(model, output, input)
+    own = _plants(model, output, input, stretches)
     if not own[0].gain or (posterior is not None and posterior.undetermined[output, input]):
         raise _refusal(*names, "its gain")
-    if own[0].gain * own[-1].gain < 0:
+    if (percent := explains_little(model, output)) is not None:
+        raise ValueError(
+            f"The plant explains only {percent:.0f}% of {names[1]}, too little to tune from. If "
+            f"{names[1]} is a level or a position, fit with integrator=True. Otherwise add the "
+            f"inputs that are missing, or record steps of {names[0]} that move it further."
+        )
+    if stretches and stretches[0].reverses:
         raise ValueError(
             f"{names[1]} rises with {names[0]} in one part of the range seen and falls in another, "
             "so no gains suit all of it. Tune for one operating point, with linearize(at)."
@@ -97,16 +105,32 @@ def tune_pid(
     exported = [Plant(x.system, x.factor, late=False) for x in own if x.prompt_gain]
     with single_threaded_blas():
         draws = [] if posterior is None else model.sample(_DRAWS, random_state=0)
-        groups = [own + exported, *(_plants(draw, output, input) for draw in draws)]
-        design = Design.of(groups, lowest, max_sensitivity, coverage, max_gain)
-        gains, fastest = (x.pi() if kind == "PI" else x.pid() for x in (design, design.first(1)))
-        if not (speed := min(gains.ki / fastest.ki, 1.0)) > _HOPELESS:
-            raise _refusal(*names, "its sign and its speed")
+        groups = [own + exported, *(_plants(draw, output, input, stretches) for draw in draws)]
+        limits = lowest, max_sensitivity, coverage, max_gain
+        alone = Design.of(groups[:1], *limits)
+        fastest = alone.pi() if kind == "PI" else alone.pid()
+        # A loop does not feel what a model does far below its crossover.
+        hoped = crossover = margins_of(own[0], alone.pi(), lowest).crossover
+        floor, slowest = np.inf, _HOPELESS * min(hoped, 1 / own[0].slowest)
+        while crossover < _BELOW_CROSSOVER / 2 * floor:
+            floor = crossover / _BELOW_CROSSOVER
+            design = Design.of(groups, *limits, floor)
+            if not (gains := design.pi()).ki or (crossover := margins_of(own[0], gains, lowest).crossover) < slowest:
+                raise _refusal(*names, "its sign and its speed")
+        gains = gains if kind == "PI" else design.pid()
+        speed = min(gains.ki / fastest.ki, 1.0)
         margins = [margins_of(plant, gains, lowest) for plant in groups[0]]
     peaks, gain_margins, phases, delays, crossovers = zip(*margins[: len(own)], strict=True)
     if not np.isfinite([x.sensitivity for x in margins]).all():
         raise _refusal(*names, "how it responds to quick changes")
-    notes = _assumptions(model)
+    notes = _assumptions(model, stretches, names)
+    if gains_undetermined(model)[output * model.n_inputs + input]:
+        warnings.warn(
+            f"The steady gain from {names[0]} to {names[1]} is not determined. The gains rest on "
+            "the quicker response, which is. To confirm its sign, hold one step until it settles.",
+            IdentifiabilityWarning,
+            stacklevel=2,
+        )
     if speed < _COSTLY:
         hold = np.pi * period / crossovers[0] * speed  # half a period of the loop that is hoped for
         unit = "s" if model.sample_time else "samples"
@@ -139,15 +163,22 @@ def tune_pid(
     )
 
 
-def _plants(model: AnyModel, output: int, column: int) -> list[Plant]:
+def _stretches(model: AnyModel, output: int, column: int) -> tuple[Stretches, ...]:
+    """Return those of the input's curve and of the output's; none for a linear model."""
+    if not isinstance(model, HammersteinWienerModel):
+        return ()
+    curves, draws = model.input_curves + model.output_curves, curve_draws(model)
+    return tuple(Stretches.of(curves[n], [x[n] for x in draws]) for n in (column, model.n_inputs + output))
+
+
+def _plants(model: AnyModel, output: int, column: int, stretches: tuple[Stretches, ...]) -> list[Plant]:
     """With curves, at their steepest and their least steep: a load can pair any two slopes."""
     system = parts_of(model).system.channel(output, column)
     if not isinstance(model, HammersteinWienerModel):
         return [Plant(system)]
-    slopes = np.outer(
-        *map(acting_slopes, (model.input_curves[column], model.output_curves[output]))
-    )
-    return [Plant(system, x) for x in sorted({slopes.min(), slopes.max()}, reverse=True)]
+    into = stretches[0].extreme_slopes(model.input_curves[column])
+    out = stretches[1].extreme_slopes(model.output_curves[output])
+    return [Plant(system, x) for x in dict.fromkeys((into * out).tolist())]
 
 
 def _sensor_level(model: AnyModel, output: int) -> float:
@@ -174,13 +205,19 @@ def _max_jump(model: AnyModel, given: Any, column: int, output: int) -> float:
     return np.inf
 
 
-def _assumptions(model: AnyModel) -> list[str]:
+def _assumptions(model: AnyModel, stretches: tuple[Stretches, ...], names: tuple[str, str]) -> list[str]:
     notes = []
     if model.n_inputs * model.n_outputs > 1:
         notes.append("All other loops count as open. Closing one of them can change this plant.")
-    if isinstance(model, HammersteinWienerModel):
+    if stretches:
+        into, out = stretches
+        ranges = into.left_out(into.curve.knots), out.left_out(out.curve.values)
+        gaps = [f"{name} from {a:.3g} to {b:.3g}" for name, own in zip(names, ranges, strict=True) for a, b in own]
         notes.append(
-            "The gains suit the whole range seen, so they are slow where the curves are flat."
+            f"The gains do not cover {' or '.join(gaps)}, where the plant may not respond, or may "
+            "respond the other way. Keep the loop out of there."
+            if gaps
+            else "The gains suit the whole range seen, so they are slow where the curves are flat."
         )
     return notes
 

@@ -150,7 +150,9 @@ def output_displays(
     plant, displays = plant_fit(model, evidence, wild)[0], []
     for j, noise in enumerate(smoother.noises):
         fills = np.nan, -np.inf, np.inf, False, np.nan
-        arrays = zip((found.output, data.lower, data.upper, wild, plant), fills, strict=True)
+        # Until the dead time has passed, the output only copies the readings.
+        fitted = np.where(np.isnan(plant), np.nan, found.output)
+        arrays = zip((fitted, data.lower, data.upper, wild, plant), fills, strict=True)
         output, lower, upper, marks, alone = (
             chunks.from_runs(x[j : j + 1], fill) for x, fill in arrays
         )

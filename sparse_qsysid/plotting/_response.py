@@ -122,4 +122,4 @@ class ResponseDisplay(Display):
 def _settling_samples(model: LinearModel) -> int:
     radii = np.abs(model.poles)
     slowest = -1 / np.log(radii[radii < 1].max(initial=0.75))
-    return max(model.delays) + int(min(6 * slowest, _MAX_SAMPLES))
+    return max(model.delays) + max(model.output_delays) + int(min(6 * slowest, _MAX_SAMPLES))

@@ -47,11 +47,13 @@ def _blind_period(best: Candidate, column: int, feedback: bool) -> float | None:
     steady = unevenness < _STEADY * (3 if short else 1)  # whole samples make short cycles uneven
     if steady and (feedback or short or not best.source.at_rest):
         return period
-    return period if unevenness < _RANDOM and _gain_is_loose(best, column) else None
+    if feedback:  # the controller makes the responses cancel, which hides the slowest
+        return period if _gain_is_loose(best, column, _LOOSE / 2) else None
+    return period if unevenness < _RANDOM and _gain_is_loose(best, column, _LOOSE) else None
 
 
-def _gain_is_loose(best: Candidate, column: int) -> bool:
+def _gain_is_loose(best: Candidate, column: int, share: float) -> bool:
     """For the output that the input moves most."""
     gains = np.array([x.rows @ x.settling @ drives[column] for x, drives, _ in best.draws()])
     sizes = np.abs(np.median(gains, axis=0))
-    return bool(gains[:, sizes.argmax()].std() > _LOOSE * sizes.max())
+    return bool(gains[:, sizes.argmax()].std() > share * sizes.max())

@@ -21,6 +21,7 @@ _FEW_SPARE = 10  # readings beyond the parameters, to measure the noise by
 _LOOSE = 0.1  # deviation of a time constant over its size
 _NO_EFFECT = 1e-3  # the chance of an unrelated input seeming to explain as much
 _GROWTH = 10.0  # e-folds over the record, for a fitted pole to count as unstable
+_BETTER = 0.92  # of the model's prediction error; a slow plant also gives a root just beyond 1
 _RINGING = 1.0  # energy after the longest chunk over that within it
 
 
@@ -170,7 +171,7 @@ def _is_unstable(data: Records, best: Candidate) -> bool:
         coefficients = np.linalg.lstsq(table[kept], y[rows][kept], rcond=None)[0]
         radius = np.abs(np.roots([1, *-coefficients[:memory]])).max(initial=0)
         left = np.var(table[kept] @ coefficients - y[rows][kept])
-        if radius > np.exp(_GROWTH / data.longest) and left < own:
+        if radius > np.exp(_GROWTH / data.longest) and left < _BETTER * own:
             return True
     return False
 

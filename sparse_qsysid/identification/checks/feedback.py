@@ -5,12 +5,15 @@ If it did, a direct term would fit the controller's inverse, and far better than
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from enum import IntEnum
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 
 from ..._utils.support import Array
+from ..basis import modal_responses
 from ..evidence.candidate import Candidate
 from ..records import Records, Timing
 
@@ -18,51 +21,71 @@ _LAW_MEMORY = 3  # enough for a PID controller with a filter
 _EXACT = 6.0  # the present reading cut the residual 19 times under feedback, and 2 without
 _EXACT_IF_ROUNDED = 1.3
 _INPUT_MEMORY, _READING_MEMORY = 30, 5
-_FOLLOWS = 40.0  # nats; relays gave 80 or more, and open loops under 17
+_FOLLOWS = 30.0  # the log of the likelihood ratio
 _FEW_MOVES = 8  # an input that moves less often can be foretold by anything
 _SET_POINT_MOVE = 8.0  # times the usual residual of the control law
 _FEW_CYCLES, _PUNCTUAL = 4, 0.35  # the spread of the switches about the crossings, over their own
+_NEGLIGIBLE = 0.02  # of an input's moves; a controller makes more of them than that
+_PERIODIC = 0.8  # the correlation of its moves with those of one period earlier
+_COINCIDES = 0.6  # the share of the switches
 _STRAY = 0.02
 _SAMPLE = 8000
 
 
 class Feedback(IntEnum):
     NONE = 0
-    PRESENT = 1
-    FIXED_SET_POINT = 2  # a linear law, and nothing else ever moves the input
+    SUSPECTED = 1  # past readings help to predict an input, as they also do under a common cause
+    PRESENT = 2
+    FIXED_SET_POINT = 3  # a linear law, and nothing else ever moves the input
 
 
-def find_feedback(data: Records) -> Feedback:
+def find_feedback(data: Records, timings: Sequence[Timing] = ()) -> Feedback:
+    """Return the strongest sign that a controller made an input from the readings.
+
+    With a model's `timings`, an input that has feedthrough is not suspected by Granger's test.
+    """
+    at_once = [column for column, timing in enumerate(timings) if not timing.delay]
     whole = data
     data = data.sample(_SAMPLE, _SAMPLE)
     readings = np.where(data.seen, data.typical_outputs(), np.nan).T
     found = Feedback.NONE
-    for column in data.inputs.T:
-        if _switches_at_a_level(column, data):
+    for number, column in enumerate(data.inputs.T):
+        if _switches_at_a_level(column, data) or _switches_with_a_reading(column, data):
             found = max(found, Feedback.PRESENT)
         if np.count_nonzero(np.diff(column)) < _FEW_MOVES:
             continue
         law = _linear_law(column, readings, data)
-        if not law and _follows_the_past(column, data):
-            law = Feedback.PRESENT
+        if not law and number not in at_once and _follows_the_past(column, data):
+            law = Feedback.SUSPECTED
         found = max(found, law)
     # A sample cannot show that the set point never moved.
     return found if whole is data else min(found, Feedback.PRESENT)
 
 
-def direct_term_shows_feedback(best: Candidate) -> bool:
-    """Whether a slow, ever-moving input seems to push a disturbed output the wrong way at once.
+def may_be_a_controller(best: Candidate, feedback: Feedback) -> bool:
+    """Return whether a model's feedthrough could be that of a controller's inverse.
 
-    That is what a controller which the tests missed looks like, and what plants seldom do.
+    Without other signs, that takes a slow, ever-moving input which seems to push a disturbed output
+    the wrong way at once.
     """
-    if not best.disturbance_order or best.data.n_samples < 2:
-        return False
-    data, changes = best.data, np.diff(best.data.inputs[:_SAMPLE], axis=0)
-    busy = (np.mean(changes != 0, axis=0) > 0.2) & (
-        changes.var(axis=0) < data.inputs[:_SAMPLE].var(axis=0)
-    )
-    prompt = [timing == Timing(0, True) for timing in best.timings]
-    return bool((busy & prompt & best.wrong_way).any())
+    at_once = np.array([not timing.delay for timing in best.timings])
+    if feedback or not best.disturbance_order or best.data.n_samples < 2:
+        return bool(feedback and at_once.any())
+    inputs = best.data.inputs[:_SAMPLE]
+    changes = np.diff(inputs, axis=0)
+    busy = (np.mean(changes != 0, axis=0) > 0.2) & (changes.var(axis=0) < inputs.var(axis=0))
+    return bool((busy & at_once & best.wrong_way).any())
+
+
+def opposes(prompt: Candidate, later: Candidate) -> bool:
+    """Return whether a feedthrough of `prompt` acts against the response that `later` has without it.
+
+    A controller moves its input against the reading, and a plant seldom does.
+    """
+    responses = later.step_responses(min(later.data.longest, 300))
+    peaks = np.take_along_axis(responses, np.abs(responses).argmax(axis=0)[None], 0)[0]
+    at_once = np.array([not timing.delay for timing in prompt.timings])
+    return bool((np.sum(prompt.step_responses(1)[0] * peaks, axis=0)[at_once] <= 0).any())
 
 
 def is_on_off(inputs: Array) -> bool:
@@ -137,15 +160,55 @@ def _switches_at_a_level(inputs: Array, data: Records) -> bool:
     return False
 
 
+def _switches_with_a_reading(inputs: Array, data: Records) -> bool:
+    """Return whether an on-off input switches just as a coarse reading goes one level further.
+
+    That holds for a thermostat even if its set point moves. Feedthrough would turn the reading back.
+    """
+    switches = np.flatnonzero((np.diff(inputs) != 0) & (data.times[1:] > 1)) + 1
+    if len(switches) < 4 * _FEW_CYCLES or not is_on_off(inputs):
+        return False
+    last, now = switches[:-1], switches[1:]
+    for z in data.interpolated():
+        changes = z[now] - z[now - 1], z[now - 1] - z[now - 2], z[now - 1] - z[(last + now) // 2]
+        at, before, trend = np.mean(np.sign(changes) * np.sign(inputs[now] - inputs[now - 1]), axis=1)
+        if abs(at) > _COINCIDES and trend / at > 0.2 and before / at < _COINCIDES:
+            return True
+    return False
+
+
+def _is_periodic(inputs: Array) -> bool:
+    """Return whether the input's moves repeat to the sample, as those of a clock do."""
+    moves = np.diff(inputs)
+    size = fft.next_fast_len(2 * len(moves), real=True)
+    products = fft.irfft(np.abs(fft.rfft(moves, size)) ** 2, size)[: len(moves) // 3]
+    shares = products / (1 - np.arange(len(products)) / len(moves))
+    return bool(shares[np.argmax(shares < 0) :][1:].max(initial=0) > _PERIODIC * shares[0])
+
+
 def _follows_the_past(inputs: Array, data: Records) -> bool:
-    """Whether past readings help to predict the input from its own past (Granger's test)."""
-    rows = _lagged(np.c_[inputs, data.interpolated().T], data, _INPUT_MEMORY)
+    """Whether past readings help to predict the input from its own past (Granger's test).
+
+    That past includes the input through slow lags. Otherwise the readings would help merely by
+    remembering it, as they do under a sweep or a square wave.
+    """
+    if _is_periodic(inputs):
+        return False
+    memories = np.exp(-1 / 2.0 ** np.arange(2, np.log2(data.longest) + 1))
+    slow = modal_responses(memories.astype(complex), inputs[:, None].copy(), data.starts)[:, 0].real
+    # A straight line across a gap would carry later readings into the past.
+    latest = np.maximum.accumulate(data.seen * np.arange(data.n_samples), axis=1)
+    held = np.take_along_axis(data.typical_outputs(), latest, axis=1)
+    rows = _lagged(np.c_[inputs, held.T], data, _INPUT_MEMORY)
     if len(rows) < 4 * (_INPUT_MEMORY + _READING_MEMORY * data.n_outputs):
         return False
+    slow = (slow * (1 - memories))[data.times >= _INPUT_MEMORY]
+    own = np.c_[np.ones(len(rows)), rows[:, 0, :-1], slow]
     readings = rows[:, 1:, -1 - _READING_MEMORY : -1].reshape(len(rows), -1)
-    table = np.c_[np.ones(len(rows)), rows[:, 0, :-1], readings, rows[:, 0, -1]]
-    gram = table.T @ table
-    last = np.linalg.cholesky(gram + 1e-9 * len(rows) * np.eye(len(gram)))[-1]
-    explained = np.sum(last[-1 - readings.shape[1] : -1] ** 2)
-    nats = len(rows) / 2 * np.log1p(explained / last[-1] ** 2) - readings.shape[1] / 2
-    return bool(nats > _FOLLOWS)
+    table = np.c_[own, readings, rows[:, 0, -1]]
+    last = np.linalg.cholesky(table.T @ table + 1e-9 * len(rows) * np.eye(table.shape[1]))[-1]
+    explained = np.sum(last[own.shape[1] : -1] ** 2)
+    if explained < (_NEGLIGIBLE * np.linalg.norm(np.diff(inputs))) ** 2:
+        return False
+    log_ratio = len(rows) / 2 * np.log1p(explained / last[-1] ** 2) - readings.shape[1] / 2
+    return bool(log_ratio > _FOLLOWS)

@@ -80,6 +80,10 @@ def find_departures(
     A disturbance can distort a curve's signs, so with `prefer_curves` one that comes near the best
     explanation is named as the cause. That is for a model whose curves were not yet tried.
     """
+    if any(system.output_lags):
+        plant = data.delayed(plant, [-lag for lag in system.output_lags], np.nan)
+        plant = np.where(np.isnan(plant), np.nanmean(plant, axis=1, keepdims=True), plant)
+        data = data.advanced(system.output_lags)
     lag, lower, upper = system.lag, data.lower - plant, data.upper - plant
     # The plant's output goes along as further inputs, so that it is cut like them.
     left = replace(

@@ -42,8 +42,8 @@ def screen(inputs: Array, readings: Array) -> Array:
     mask[rows], lone[rows] = wild, _lone_spikes(values, local) & ~wild
     if lone.any():  # a quick plant may also answer each step with one
         changes = np.abs(np.diff(inputs, axis=0, prepend=inputs[:1]))
-        lone &= not _follows_an_input(lone, np.c_[inputs, changes])
-    return lone | (mask if mask.any() and not _follows_an_input(mask, inputs) else False)
+        lone &= not follows_an_input(lone, np.c_[inputs, changes])
+    return lone | (mask if mask.any() and not follows_an_input(mask, inputs) else False)
 
 
 def detect(
@@ -151,7 +151,7 @@ def _codes(values: Array, code: float) -> Array:
     return equal & (high > low) & (np.abs(others - code).min() > _CODE_GAP * (high - low))
 
 
-def _follows_an_input(mask: Array, inputs: Array) -> bool:
+def follows_an_input(mask: Array, inputs: Array) -> bool:
     """A quick plant's answer to a rare pulse looks like a glitch, but comes after each pulse."""
     marks = mask - mask.mean()
     for column in inputs.T - inputs.mean(axis=0)[:, None]:

@@ -1,4 +1,4 @@
-"""Readings that only repeat the last one, as an export or a lost link leaves them."""
+"""Readings that only repeat the last one, as a slow sensor or a lost link leaves them."""
 
 from __future__ import annotations
 
@@ -6,11 +6,45 @@ import numpy as np
 
 from ..._utils.support import Array
 from ..records import Records
+from .outliers import follows_an_input
 
 _CELLS = 4.0  # by which readings must move around a run, for the run not to be the sensor's own
 _MANY = 0.2  # of the readings; by chance, at most a third as many repeat
 _LASTING = 0.5
 _FROZEN = 25.0  # nats that one run must be improbable by
+_JUMP, _FEWEST_RUNS = 2.5, 6  # of the least change; and the runs between such jumps that show a period
+_REGULAR = 0.9  # the share of all runs that must last half of that period
+
+
+def find_repeats(inputs: Array, readings: Array) -> Array:
+    """Return the mask of one output's readings that repeat because the sensor is slower than the log.
+
+    Such readings hold still for a period and then jump by several levels. The middle reading of
+    each period is kept, so that the model has the mean delay that a controller would meet.
+    """
+    mask, rows = np.zeros(len(readings), dtype=bool), np.flatnonzero(~np.isnan(readings))
+    changes = np.abs(np.diff(readings[rows]))
+    moves = np.flatnonzero(changes) + 1
+    if not _FEWEST_RUNS < len(moves) < 0.6 * len(rows):
+        return mask
+    runs, large = np.diff(moves), changes[moves - 1] > _JUMP * changes[moves - 1].min()
+    between_jumps = runs[large[1:] & large[:-1]]
+    if len(between_jumps) < _FEWEST_RUNS:
+        return mask
+    period = np.median(between_jumps)
+    if np.mean(runs >= max(period / 2, 2)) < _REGULAR:
+        return mask
+    # A quick plant also jumps and then holds still, but only when an input does.
+    stepped = np.diff(inputs, axis=0, prepend=inputs[:1]) != 0
+    if follows_an_input(np.isin(np.arange(len(mask)), rows[moves]), np.c_[stepped, stepped.any(axis=1)]):
+        return mask
+    begins = np.append(0, moves)
+    lengths = np.diff(begins, append=len(rows))
+    counts = np.maximum(np.round(lengths / period), 1).astype(int)
+    within = (Records.rows(0 * counts, counts) + 0.5) * np.repeat(lengths / counts, counts)
+    mask[rows] = True
+    mask[rows[np.repeat(begins, counts) + within.astype(int)]] = False
+    return mask
 
 
 def count_repeats(data: Records, innovation: float, modes: Array) -> int:

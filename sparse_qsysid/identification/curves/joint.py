@@ -31,6 +31,8 @@ _NUDGE = 1e-4  # of a coordinate, for derivatives by differences
 _STEPS, _SETTLED = 25, 0.1  # and the nats that a step must gain
 _FAR_OFF = 0.25  # of the outputs' deviation; nearer than that, freed curves only follow the drift
 _EACH_CURVE = 3.0  # nats: most channels are straight
+_TIGHTENINGS = 4.0 ** np.arange(8)  # of the prior on the places of corners
+_SAMPLE, _DRAWS = 2000, 40
 _SPREADS = 0.02, 30.0  # the least and the most that a smooth curve's bends may be expected to be
 
 
@@ -111,12 +113,33 @@ class CurvedFit:
             :-1, :-1
         ]
         gather = direct_sum(identity(len(fit.coefficients)), gather)
-        priors = coefficient_prior(data, fit)[0], self.shapes.precisions
-        root = joint_root(fit, data, gather.T @ hessian @ gather, *priors)
-        own = len(root) - self.shapes.size
+        hessian, linear_prior = gather.T @ hessian @ gather, coefficient_prior(data, fit)[0]
+        # The data may leave a corner free to first order, and yet forbid that it moves far.
+        for tightening in _TIGHTENINGS:
+            precisions = np.where(self.shapes.is_place, tightening, 1) * self.shapes.precisions
+            root = joint_root(fit, data, hessian, linear_prior, precisions)
+            own = len(root) - self.shapes.size
+            if self._is_nearly_linear(root[own:]):
+                break
         return Gaussian(fit.dynamics, fit.gains, fit.static, data.timings, root[:own, :own]), root[
             own:
         ]
+
+    def _is_nearly_linear(self, root: Array) -> bool:
+        """Return whether drawn curves are, at the values seen, about what their slopes predict."""
+        raw = self.raw.sample(_SAMPLE, _SAMPLE)
+        seen = [*raw.inputs.T, *(y[kept] for y, kept in zip(raw.typical_outputs(), raw.seen, strict=True))]
+        steps = (root @ np.random.RandomState(0).normal(size=(root.shape[1], _DRAWS))).T
+        for n, (shape, values) in enumerate(zip(self.shapes.channels, seen, strict=True)):
+            if shape.corners:
+                own = [self.shapes.split(step)[n] for step in steps]
+                actual, linear = (
+                    np.array([shape.moved(x * step)(values) - shape(values) for step in own]) / x
+                    for x in (1, _NUDGE)
+                )
+                if np.linalg.norm(actual - linear) > np.linalg.norm(linear):
+                    return False
+        return True
 
     @property
     def _penalised(self) -> float:

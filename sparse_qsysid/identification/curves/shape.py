@@ -139,6 +139,11 @@ class Shapes:
     def precisions(self) -> Array:
         return np.concatenate([shape.precisions for shape in self.channels])
 
+    @property
+    def is_place(self) -> Array:
+        """The mask of the coordinates that move a corner."""
+        return np.concatenate([x.corners & (np.arange(x.size) // max(len(x.bends), 1) == 1) for x in self.channels])
+
     def split(self, values: Array) -> list[Array]:
         """A value for each coordinate, as one piece for each channel."""
         return np.split(values, np.cumsum([shape.size for shape in self.channels[:-1]]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,6 +62,15 @@ class Gaussian:
         static = self.static + by_static.reshape(self.static.shape)
         return dynamics, gains @ overlap.T, static
 
+    def with_gain_error(self, deviation: float) -> Gaussian:
+        """Return the same, with all responses also uncertain by a common relative `deviation`."""
+        if not deviation or not len(self.root):
+            return self
+        feedthrough = np.arange(self.static.shape[1]) < sum(x.direct for x in self.timings)
+        scaled = np.concatenate([self.gains.ravel(), (self.static * feedthrough).ravel()])
+        column = np.pad(deviation * scaled, (0, len(self.root) - len(scaled)))
+        return replace(self, root=_triangular(np.column_stack([self.root, column])))
+
     def significance(self, parameters: Array) -> float:
         """Wald's statistic for linear functions of the coefficients (rows) all being zero."""
         coefficients = np.concatenate([self.gains.ravel(), self.static.ravel()])
@@ -99,5 +108,10 @@ def joint_root(
         by_rows -= idle.T @ (idle @ by_rows)
     if isinstance(fit.loss, Likelihood) and any(noise.order for noise in fit.loss.noises):
         wide *= _WITH_DISTURBANCE
+    return _triangular(wide)
+
+
+def _triangular(wide: Array) -> Array:
+    """Return the lower triangular matrix that has the same product with its transpose."""
     root = np.transpose(np.linalg.qr(wide.T, mode="r")) if len(wide) else np.zeros((0, 0))
     return root * np.copysign(1, root.diagonal())  # or rounding would pick what a seed draws

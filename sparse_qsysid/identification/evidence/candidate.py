@@ -186,6 +186,11 @@ class Candidate:
         return ~is_white(self.objective.terms(self.fit))
 
     @property
+    def leaves_structure(self) -> bool:
+        """Whether the plant alone leaves more of the readings than white noise."""
+        return bool(self.disturbance_order or self.coloured.any())
+
+    @property
     def is_contradicted(self) -> bool:
         """Whether its innovations show that no model of the search is true."""
         return bool(self.order and self.disturbance_order and self.coloured.any())
@@ -231,6 +236,10 @@ class Candidate:
     def filled_residuals(self) -> Array:
         """What the plant leaves, with straight lines across the gaps. Only for making guesses."""
         return self.data.across_gaps(self.data.residuals(self.fit.output))
+
+    def plant_output(self) -> Array:
+        """Return the outputs without any trend, at the samples of `source`."""
+        return self.spread_out(self.fit.output - self._trend)
 
     def spread_out(self, values: Array) -> Array:
         """Values at the samples of `data` at those of `source`, with NaN for the skipped."""

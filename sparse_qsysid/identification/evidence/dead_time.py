@@ -19,6 +19,7 @@ from .priors import dead_time_cost
 _SCANNED_CHUNKS = 16
 _REACH = 0.6  # of the longest chunk: a later answer leaves too little of itself to be fitted
 _CHANCE = 25.0  # the fall of squared error, in variances, that the best of many lags gets by luck
+_NEARLY = 0.7
 _AS_GOOD = 2.0  # nats; such a timing is fitted even if it loses, since the bands should count it
 _SLIGHT = 0.002  # of the innovations' variance
 _FLAT = 0.5  # nats; lags that differ by less need not be told apart
@@ -55,10 +56,21 @@ def scan_lags(candidate: Candidate, columns: Sequence[int]) -> tuple[list[int], 
             ]
         )
         by_lag = falls.max(axis=1).sum(axis=0)[: longest_lag(source) + 1]
-        lag = int(by_lag.argmax())
+        lag = _first_peak(by_lag, data.n_samples * data.n_outputs)
         lag = lags[column] = lag if by_lag[lag] > _CHANCE else lags[column]
         best = max(best, (by_lag[lag], poles[falls[..., lag].sum(axis=0).argmax()]))
     return lags, best[1]
+
+
+def _first_peak(falls: Array, n_readings: int) -> int:
+    """Return the lag of the earliest peak that explains nearly as much as the highest.
+
+    An input that repeats is matched as well by a lag that is longer by its period.
+    """
+    explained = -np.expm1(-falls / n_readings)
+    near = np.append(explained >= _NEARLY * explained.max(), False)
+    begin = int(near.argmax())
+    return begin + int(falls[begin : begin + max(near[begin:].argmin(), 1)].argmax())
 
 
 def _whitening(autoregression: Array, moving_average: Array) -> tuple[Array, Array]:

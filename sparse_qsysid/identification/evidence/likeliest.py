@@ -8,26 +8,29 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.support import Array
-from ..checks.feedback import Feedback, direct_term_shows_feedback, find_feedback
+from ..checks.feedback import Feedback, find_feedback, may_be_a_controller, opposes
 from ..checks.outliers import detect
 from ..checks.saturation import Ends, Flags
 from ..curves.search import search_curves
 from ..curves.shape import Shapes
 from ..records import Records
+from ..scaling import OUTPUT_RMS
 from ..settings import Settings
 from ..solution import Solution
 from .alternatives import try_alternatives
 from .candidate import Candidate
 from .long_records import search_any_length
+from .output_lags import propose_output_lags
 from .plausible import Plausible, by_evidence
 from .search import Search
-from .simulation import is_much_nearer, refitted_to_simulate
+from .simplest import earns_its_curves, hums, simple_plants, simplest
 
 _WILD_COST = 15.0  # nats; about what a reading costs at the limit of being wild
 _QUICK = 0.5  # the radius within which a pole's free response is little more than a spike
 _HARMLESS = 0.02  # of the squared innovations
 _CLEARER = 0.9  # of the noise: setting readings aside then changes what can be seen
-_WORTH_A_CURVE = 0.015  # of the outputs' deviation
+_RIVAL = 0.1
+_LARGEST_FLAW = 0.025
 
 
 class _Outcome(NamedTuple):
@@ -36,11 +39,20 @@ class _Outcome(NamedTuple):
     plausible: Plausible
     refitted: bool
     curves: tuple[Shapes, Array] | None = None
+    richer: tuple[int, float] | None = None
 
 
 def likeliest(data: Records, suspects: Array, ends: Ends, settings: Settings) -> Solution:
     """`suspects` are set aside at first; the model then judges every reading."""
     search, feedback, saturated = search_with_sensor(data, suspects, ends, settings)
+    lags = propose_output_lags(data.without(suspects), settings, search.neighbours.prompt)
+    if lags:
+        moved = data.delayed(suspects, [-lag for lag in lags], False)
+        other = search_with_sensor(data.advanced(lags), moved, ends, settings)
+        if _is_better(other[0].best(), search.best()):
+            search, feedback, saturated = other
+        else:
+            lags = ()
     run = search.challenge_by_admm()
     # Under feedback, the best simulation of a single loop may be the controller's inverse.
     may_refit = settings.disturbance is None and not (feedback and data.n_inputs == 1)
@@ -56,20 +68,37 @@ def likeliest(data: Records, suspects: Array, ends: Ends, settings: Settings) ->
         saturated=saturated,
         alternatives=try_alternatives(outcome.search),
         curves=outcome.curves,
+        richer=outcome.richer,
+        output_lags=lags,
     )
 
 
+def _is_better(shifted: Candidate, plain: Candidate) -> bool:
+    """Compare their evidence for each reading, since moving readings earlier loses a few."""
+    return shifted.cost / shifted.source.n_readings < plain.cost / plain.source.n_readings
+
+
 def _linear_outcome(search: Search, may_refit: bool) -> _Outcome:
+    simple = simple_plants(search)
+    search.challenge(simple)
     leader, *others = search.ranked()
     best = leader.converged()
+    plant, reference, rivals = simplest(search, best, simple, may_refit)
     if not leader.is_large:
         others += search.neighbours.slower_lags(leader)
         others += search.neighbours.slower_disturbance(leader)
     plausible = [(1.0, best.gaussian), *by_evidence(leader, others)]
-    refitted = refitted_to_simulate(best) if may_refit else None
-    if refitted is not None:  # no model is true, so evidence is no guide to the weights
-        plausible.insert(0, (sum(weight for weight, _ in plausible), refitted.gaussian))
-    return _Outcome(search, refitted or best, plausible, refitted is not None)
+    if plant is not best:  # no model is true, so evidence is no guide to the weights
+        if hums(leader) and not hums(plant):
+            plausible = []
+        plausible.insert(0, (sum(weight for weight, _ in plausible) or 1.0, plant.gaussian))
+    total = sum(weight for weight, _ in plausible)
+    plausible += [(_RIVAL * total, x.gaussian) for x in rivals]
+    flaw = min(min(x.variance for x in plant.noises) ** 0.5 / OUTPUT_RMS, _LARGEST_FLAW)
+    plausible = [(weight, x.with_gain_error(flaw)) for weight, x in plausible]
+    richer = min(best, reference, key=lambda x: x.error)
+    gain = plant.error - richer.error
+    return _Outcome(search, plant, plausible, reference is not best, None, (richer.order, gain) if richer.order > plant.order and gain > 0 else None)
 
 
 def _curved_outcome(linear: _Outcome, may_refit: bool) -> _Outcome:
@@ -82,13 +111,10 @@ def _curved_outcome(linear: _Outcome, may_refit: bool) -> _Outcome:
     doubtful = may_refit and curved.linear.is_contradicted
     refitted = curved.refitted_to_simulate() if doubtful else None
     best = refitted or curved
+    if refitted is None and (plant := simplest(search, curved.linear, [], False).plant) is not curved.linear:
+        best = curved.around(plant)
     # A curve can gain evidence by evening out the noise alone, so it must also explain the output.
-    explained = linear.best.error**2 - best.linear.error**2
-    if explained < _WORTH_A_CURVE**2 or (doubtful and not is_much_nearer(best.linear, linear.best)):
-        return linear._replace(curves=straight)
-    # Where no model is true, further poles simulate better anyway: that is no merit of the curves.
-    grown = doubtful and not refitted and leader.order > linear.best.order > 0
-    if grown and not is_much_nearer(curved.around(linear.search.best()).linear, linear.best):
+    if not earns_its_curves(best.linear, linear.best, doubtful):
         return linear._replace(curves=straight)
     gaussian, root = best.gaussian()
     # The other structures were fitted between the curves as they were before any refit.
@@ -111,8 +137,15 @@ def search_with_sensor(
 
 def _search_without_wild(data: Records, wild: Array, settings: Settings) -> tuple[Search, Feedback]:
     feedback = find_feedback(data.without(wild))
+    prompt = feedback < Feedback.PRESENT
     data = replace(data, feedback=bool(feedback))
-    search = search_any_length(data.without(wild), settings, not feedback)
+    search = search_any_length(data.without(wild), settings, prompt)
+    if prompt and settings.timings is None and may_be_a_controller(search.best(), feedback):
+        later = search_any_length(replace(data, feedback=True).without(wild), settings, False)
+        if opposes(search.best(), later.best()):
+            search, prompt, data = later, False, replace(data, feedback=True)
+    if feedback == Feedback.SUSPECTED:
+        feedback = find_feedback(data.without(wild), search.best().timings)
     for _ in range(2):
         best = search.best()
         found = _wild_readings(best, data, wild, settings)
@@ -121,13 +154,10 @@ def _search_without_wild(data: Records, wild: Array, settings: Settings) -> tupl
         if (found == wild).all() or (best.is_large and _harmless(found & ~wild, best)):
             break
         wild = found
-        search = Search.near(search.ranked()[:3], data.without(wild), settings, not feedback)
+        search = Search.near(search.ranked()[:3], data.without(wild), settings, prompt)
         # Wild readings can have hidden the plant altogether.
         if _noise(search.best()) < _CLEARER * _noise(best) and not data.is_long:
-            search = search_any_length(data.without(wild), settings, not feedback)
-    if not feedback and settings.timings is None and direct_term_shows_feedback(search.best()):
-        data = replace(data, feedback=True)
-        return search_any_length(data.without(wild), settings, prompt=False), Feedback.PRESENT
+            search = search_any_length(data.without(wild), settings, prompt)
     return search, feedback
 
 

@@ -19,6 +19,7 @@ from .candidate import Candidate
 from .dead_time import promising_timings
 from .disturbance import highest_disturbance, slowed, with_pole
 from .many_modes import best_order, schwarz, with_more_pairs
+from .richness import pole_tolerance
 from .subspace import Subspace
 
 _LASTING = 0.1  # of the longest chunk: the time constant from which a mode can pass for a drift
@@ -59,6 +60,11 @@ class Neighbours:
     def essential(self) -> tuple[Move, ...]:
         """Those that are made however large the problem is."""
         return self.many_poles, self.other_timings, self.mode_to_disturbance
+
+    @cached_property
+    def growing(self) -> tuple[Move, ...]:
+        """Those that add poles."""
+        return self.many_poles, self.more_poles, self.disturbance_to_mode, self.lag_for_dead_time
 
     @cached_property
     def repeated(self) -> tuple[Move, ...]:
@@ -108,13 +114,13 @@ class Neighbours:
     def other_trend(self, candidate: Candidate) -> Starts:
         """With a steady drift or without. An autoregression pays dearly to describe one."""
         source = candidate.source
-        if source.trend:
+        if source.trend and self.settings.disturbance is None:
             yield candidate.moved_to(replace(source, trend=False))
             yield candidate.with_trend_as_disturbance()
-        elif self._may_trend(source) and (candidate.disturbance_order or candidate.coloured.any()):
+        elif self.may_trend(source) and (candidate.disturbance_order or candidate.coloured.any()):
             yield candidate.moved_to(replace(source, trend=True)).with_noises_simplified()
 
-    def _may_trend(self, data: Records) -> bool:
+    def may_trend(self, data: Records) -> bool:
         """An integrator has a trend of its own, and many short chunks may come in any order."""
         free = self.settings.disturbance is None and data.intercept and not data.integrator
         return free and data.n_outputs == 1 and data.longest > _LASTING * data.n_samples
@@ -164,6 +170,7 @@ class Neighbours:
         if source.n_outputs == 1 and (candidate.order < _MANY or source.all_pole):
             return
         guides = [candidate]
+        worthwhile = candidate.order + int(candidate.error / pole_tolerance(source))
         if self.settings.timings is None:  # too few poles can favour a false lag
             prompt = candidate.moved_to(source, (Timing(0, self.prompt),) * source.n_inputs)
             guides = [prompt, candidate] if candidate.lag > _MANY else [prompt]
@@ -173,7 +180,7 @@ class Neighbours:
             )
             for start in best_order(
                 guide,
-                min(subspace.highest_order, self._highest_order(guide)),
+                min(subspace.highest_order, self._highest_order(guide), worthwhile),
                 subspace.at,
                 self.settings.disturbance is None,
             ):
@@ -245,7 +252,7 @@ class Neighbours:
         lasting = np.flatnonzero(suspect & (times > _LASTING * guide.data.longest))
         for index in lasting[np.argsort(-times[lasting])][:2]:
             rest = guide.fit.dynamics.with_modes(np.delete(modes, index))
-            if self._may_trend(guide.source) and not modes[index].imag:
+            if self.may_trend(guide.source) and not modes[index].imag:
                 yield guide.moved_to(replace(guide.source, trend=True), dynamics=rest)
             for start in self._fitted(guide, [rest]):
                 if self.settings.disturbance is None and highest_disturbance(guide.source) >= 2:

@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ...poles import admits
 from ..admm.iteration import GridRun
-from ..records import Records
+from ..records import Records, Timing
 from ..settings import Settings
 from . import starts
 from .candidate import Candidate, Structure
 from .head import Heads
 from .neighbours import Move, Neighbours, Starts
+from .richness import is_step_test, pole_tolerance
 
 NUMERICAL_FAILURES = (np.linalg.LinAlgError, ArithmeticError)
 _CONTENDER = 10.0  # nats behind the leader, within which a candidate is worth more work
 # Large problems end once they have spent this effort, a few seconds, without a large gain.
 _PATIENCE, _LARGE_GAIN = 3e7, 0.05  # nats a reading
 _RETIMED = 6.0  # the same, for a search of its dead times
-_FEW_MOVES = 5
-_USUAL_ORDER = 3  # of a process
+_SPARE = 3
 _AGAIN = 6.0  # nats that a model must have gained, for its poles to be changed once more
 _EACH_PARAMETER = 3.0  # nats; about what one costs, before the evidence is known
-_SIMULATES_BETTER = 0.9  # of the leader's error
+_LONG_SKIP, _SHOWN = 0.05, 6.0  # of the longest chunk; and what such a dead time must gain
 _SAME_VALLEY = 0.05  # of `Dynamics.distance`
 
 
@@ -37,6 +37,8 @@ class Search:
         self.table: dict[Structure, Candidate] = {}
         self._fitted: dict[Structure, Candidate] = {}  # with those that were given up
         self._made: dict[Hashable, float] = {}  # the cost at the time of each move
+        self._shown: dict[tuple[Timing, ...], bool] = {}
+        self._tolerance: float | None = None
         self._n_moves = 0
         self._effort = 0  # since the last large gain
 
@@ -48,7 +50,7 @@ class Search:
             search.enter(static, "no plant")
             first: Candidate | None = None
             for start in sorted(starts.with_one_lag(static, settings), key=lambda x: x.nats):
-                rival = None if start.source.at_rest and _is_step_test(start) else first
+                rival = None if start.source.at_rest and is_step_test(data) else first
                 first = search.add(start, "one lag", rival) or first
         search.run()
         return search
@@ -91,11 +93,6 @@ class Search:
         while made < self._n_moves:
             made = self._n_moves
             self._once(near.many_poles, self.best())
-            self._follow_simulator(at_rest_only=False)
-            leader = self.best()
-            if _is_step_test(leader) and (leader.disturbance_order or not leader.source.at_rest):
-                self._follow_simulator(at_rest_only=True)
-                self._follow_trend()
             for move in near.all:
                 if move in near.repeated:
                     self.repeat(move)
@@ -120,6 +117,22 @@ class Search:
         if self._affords(leader) and self._try(proposals, "ADMM", leader, leader):
             self.run()
         return run
+
+    def challenge(self, plants: Sequence[Candidate]) -> None:
+        """Enter plants that were fitted under white noise, as they are and with the leader's noise.
+
+        A disturbance, or a free state after an early step, can hide them from the search.
+        """
+        leader = self.best()
+        for plant in plants:
+            self.enter(plant := replace(plant, heads=leader.heads), "simple plant")
+            if leader.disturbance_order and not leader.is_large:
+                self._try(self._disturbed(plant), "simple plant", leader, self.best())
+        if self.best() is not leader and not leader.data.is_long:
+            self.run()
+
+    def _disturbed(self, plant: Candidate) -> Starts:
+        yield plant.with_noises_near(self.best().noises)
 
     def add(
         self, start: Candidate, origin: str, rival: Candidate | None = None
@@ -147,10 +160,30 @@ class Search:
             self._trace(start, f"dropped: {error}", origin)
             return None
         self._fitted[found.structure] = found
-        if found.nats < goal + _CONTENDER:
-            return self.enter(found, origin)
-        self._trace(found, "given up", origin)
-        return None
+        if not found.nats < goal + _CONTENDER:
+            self._trace(found, "given up", origin)
+            return None
+        if (sooner := self._without_unshown_lag(found)) is not None:
+            self._trace(found, "its dead time is not shown", origin)
+            return self.add(sooner, origin, rival)
+        return self.enter(found, origin)
+
+    def _without_unshown_lag(self, found: Candidate) -> Candidate | None:
+        """Return `found` without its longest lag, if that explains the same readings as well.
+
+        A long dead time leaves the first readings out, and must not win by that.
+        """
+        if self.settings.timings or found.skip < _LONG_SKIP * found.source.longest + 2:
+            return None
+        timings = tuple(x._replace(lag=0) if x.lag == found.lag else x for x in found.timings)
+        try:
+            if not self._shown.get(found.timings):
+                same = found.moved_to(found.source, timings, skip=found.skip)
+                same = same.improved(found.nats + _SHOWN, max_steps=6)
+                self._shown[found.timings] = same.nats > found.nats + _SHOWN
+            return None if self._shown[found.timings] else found.moved_to(found.source, timings)
+        except NUMERICAL_FAILURES:
+            return None
 
     def enter(self, candidate: Candidate, origin: str) -> Candidate | None:
         """None if its evidence cannot be found, or the table holds a better one like it."""
@@ -167,47 +200,6 @@ class Search:
         self.table[candidate.structure] = candidate
         return candidate
 
-    def _follow_simulator(self, at_rest_only: bool) -> None:
-        """A disturbance, or a free state after an early step, can hide the plant that is sought.
-
-        So the best plant without one is given the leader's noise, and grows while it may win.
-        """
-        near = self.neighbours
-        while plain := self._undisturbed(trend=False, at_rest_only=at_rest_only):
-            leader, simulator = self.best(), min(plain, key=lambda x: x.cost)
-            hidden = leader.disturbance_order and simulator.error < _SIMULATES_BETTER * leader.error
-            if not (hidden or at_rest_only):
-                return
-            if leader.disturbance_order:
-                self._once(self._disturbed, simulator, rival=leader)
-            if self.best() is not leader or simulator.order > max(leader.order + 1, _USUAL_ORDER):
-                return
-            moves = near.lags_in_series, near.other_timings, near.other_start, near.more_poles
-            if not any(self._once(move, simulator) for move in moves[: 2 if at_rest_only else 4]):
-                return
-
-    def _follow_trend(self) -> None:
-        """In a step test further poles can hide a ramp, so one lag and a ramp are grown apart."""
-        near = self.neighbours
-        if level := self._undisturbed(trend=False, at_rest_only=True):
-            self._once(near.other_trend, min(level, key=lambda x: (x.order != 1, x.cost)))
-        while sloped := self._undisturbed(trend=True, at_rest_only=True):
-            best = min(sloped, key=lambda x: x.cost)
-            if not (self._once(near.lags_in_series, best) or self._once(near.other_timings, best)):
-                return
-
-    def _undisturbed(self, trend: bool, at_rest_only: bool) -> list[Candidate]:
-        return [
-            x
-            for x in self.table.values()
-            if not x.disturbance_order
-            and x.source.trend == trend
-            and x.source.at_rest >= at_rest_only
-        ]
-
-    def _disturbed(self, simulator: Candidate) -> Starts:
-        yield simulator.with_noises_near(self.best().noises)
-
     def _contenders(self) -> list[Candidate]:
         """The best of each order and form. Their dead times were those of their parents."""
         ranked = self.ranked()
@@ -218,6 +210,8 @@ class Search:
         """Try the starts that a move gives, unless it was made before. True if one is better."""
         key, gain = self._occasion(move, candidate.structure)
         known = key in self._made and candidate.cost > self._made[key] - gain
+        if move in self.neighbours.growing and self._has_spare_poles(candidate):
+            return False
         if known or not (self._affords(candidate) or move in self.neighbours.essential):
             return False
         self._made[key], origin = candidate.cost, move.__name__.strip("_").replace("_", " ")
@@ -229,14 +223,22 @@ class Search:
 
     def _occasion(self, move: Move, form: Structure) -> tuple[Hashable, float]:
         """What counts as the same move again, and the nats that a model must gain to repeat it."""
-        if move == self._disturbed:
-            return (move, form), 1.0
         if move == self.neighbours.many_poles:  # once for each doubling of the order
             return (move, form.all_pole, (form.order // 3).bit_length()), np.inf
         if move in self.neighbours.of_poles:
             disturbed = any(form.disturbances) + 2 * form.trend
             return (move, form.order, form.all_pole, disturbed, disturbed or form.at_rest), _AGAIN
         return (move, form._replace(timings=(), slowest=0)), 1.0
+
+    def _has_spare_poles(self, candidate: Candidate) -> bool:
+        """Return whether a model of several poles less is within the tolerance already."""
+        lower = [x for x in self.table.values() if 0 < x.order <= candidate.order - _SPARE]
+        if not lower or not candidate.leaves_structure:
+            return False
+        if self._tolerance is None:
+            self._tolerance = pole_tolerance(candidate.source)
+        each = self._tolerance
+        return any(x.error < candidate.error + each * (candidate.order - x.order) for x in lower if x.order > 1)
 
     def _affords(self, candidate: Candidate) -> bool:
         return not candidate.is_large and self._effort < _PATIENCE
@@ -268,7 +270,3 @@ class Search:
     def _trace(self, candidate: Candidate, result: str, origin: str) -> None:
         if self.settings.progress.tracing:
             self.settings.progress.note(f"{candidate.structure}: {result} ({origin})")
-
-
-def _is_step_test(candidate: Candidate) -> bool:
-    return bool(candidate.source.n_moves.max() <= _FEW_MOVES)

@@ -57,21 +57,24 @@ def is_much_nearer(trial: Candidate, best: Candidate) -> bool:
     return trial.error < _BETTER * best.error
 
 
+def is_refuted(best: Candidate) -> bool:
+    """Return whether the data show that what the plant leaves is not its model's disturbance."""
+    return best.is_contradicted or (best.order > 0 and _disturbance_follows_inputs(best))
+
+
 def refitted_to_simulate(best: Candidate) -> Candidate | None:
-    """None unless the data refute `best`, and the refitted plant is much nearer."""
+    """Return the same structure fitted by output error, or None if that promises little."""
     if not (best.order and best.disturbance_order):
         return None
     if best.is_large or not best.is_contradicted:  # the gains alone tell whether to go on
         share = best.with_disturbances([0] * len(best.noises)).error / (best.error or 1)
         if share > (_PROMISING if best.is_contradicted else _BETTER):
             return None
-    if not best.is_contradicted and not _disturbance_follows_inputs(best):
-        return None
     trial, steps = best, best.affordable_steps // 3 + 1
     for loss in toward_white(best):
         objective = replace(trial.objective, loss=loss)
         trial = trial.with_fit(minimise(objective, trial.fit, max_steps=steps, tolerance=0.005))
-    return trial.with_noises_near(best.noises) if is_much_nearer(trial, best) else None
+    return trial.with_noises_near(best.noises)
 
 
 def _disturbance_follows_inputs(best: Candidate) -> bool:
