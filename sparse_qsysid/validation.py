@@ -130,9 +130,7 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
     radii = np.abs(model.poles)
     delay = max(model.delays) + max(model.output_delays)
     memory = delay - 2 / np.log(radii[radii < 1].max(initial=0.5))
-    last = int(
-        min(max(_LAGS, memory), max(_MAX_LAGS, delay + _LAGS), data.longest // 4)
-    )
+    last = int(min(max(_LAGS, memory), max(_MAX_LAGS, delay + _LAGS), data.longest // 4))
     percents, checks = plant_fit(model, evidence, wild)[1], []
     for j, noise in enumerate(smoother.noises):
         residuals = innovations(clean.one_output(j), plant[j : j + 1], noise)
@@ -201,7 +199,10 @@ def order_lower_bound(estimator: Any, X: Any, y: Any) -> int:
     agrees = (data.distance(found.output) > tolerance(smoother, evidence)).sum(axis=1) <= n_trimmed
     top, bound = min(model.order if agrees.all() else np.inf, order_proof.MAX_ORDER + 1), 0
     for j, count in enumerate(n_trimmed.tolist()):
-        single, timings = widened.advanced(model.output_delays).one_output(j), smoother.system.timings
+        single, timings = (
+            widened.advanced(model.output_delays).one_output(j),
+            smoother.system.timings,
+        )
         while bound < top and order_proof.is_impossible(single, bound, timings, count):
             bound += 1
     return bound

@@ -133,7 +133,7 @@ def test_a_model_cannot_be_changed(fitted):
         (lambda text: "", "damaged"),
         (lambda text: "[1]", "not a sparse-qsysid model"),
         (lambda text: text.replace('"drive_std": 0.0', '"drive_std": 1.0'), "checksum"),
-        (lambda text: text.replace('"version": 3', '"version": 4'), "newer.*Upgrade"),
+        (lambda text: text.replace('"version": 4', '"version": 5'), "newer.*Upgrade"),
     ],
 )
 def test_a_damaged_or_newer_file_is_refused(damage, message, fitted, tmp_path):
@@ -260,7 +260,7 @@ def test_saving_writes_into_a_pipe_and_leaves_a_read_only_file_alone(fitted, tmp
     reader.start()
     fitted.model_.save(pipe)
     reader.join(10)
-    assert (json.loads(received[0])["version"], pipe.is_fifo()) == (3, True)
+    assert (json.loads(received[0])["version"], pipe.is_fifo()) == (4, True)
     locked.write_text("old")
     locked.chmod(0o444)
     with pytest.raises(PermissionError, match="read-only"):

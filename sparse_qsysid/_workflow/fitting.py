@@ -29,7 +29,15 @@ from ..identification.solution import Solution
 from ..model import AnyModel, gains_undetermined, model_of, parts_of, with_parts
 from ..model._parts import Parts, Quality
 from ..quantizer import Quantizer, finest_spacing, may_saturate, with_saturation
-from .prediction import ROUNDING, Evidence, gather, plant_fit, repeats_among, suspects_among, tolerance
+from .prediction import (
+    ROUNDING,
+    Evidence,
+    gather,
+    plant_fit,
+    repeats_among,
+    suspects_among,
+    tolerance,
+)
 
 
 @dataclass(frozen=True)
@@ -99,11 +107,14 @@ def fit_model(
             percents = plant_fit(model, evidence, outliers)[1]
         model = with_parts(
             model,
-            quality=percents and Quality(tuple(percents), bool(feedback), richer_order, 100 * richer_gain),
+            quality=percents
+            and Quality(tuple(percents), bool(feedback), richer_order, 100 * richer_gain),
             input_ranges=ranges,
             n_outliers=tuple(outliers.sum(axis=1).tolist()),
         )
-        if percents and not findings and model.disturbance is not None:  # else the fit is the best there is
+        if (
+            percents and not findings and model.disturbance is not None
+        ):  # else the fit is the best there is
             poor = [*worse_than_the_mean(percents, names)]
             # A controller that cancels a disturbance leaves this too, and the plant may be known.
             findings += poor if poor and (not feedback or any(gains_undetermined(model))) else []
@@ -112,7 +123,15 @@ def fit_model(
         states = system.realization_states(system.deviations(inner), *found[:2])
     messages = [finding.message for finding in findings + limits]
     return Outcome(
-        model, states, outliers, met[:, 0], (met <= limit)[:, 0], run, messages, departures, repeats.sum(axis=1)
+        model,
+        states,
+        outliers,
+        met[:, 0],
+        (met <= limit)[:, 0],
+        run,
+        messages,
+        departures,
+        repeats.sum(axis=1),
     )
 
 
@@ -207,7 +226,13 @@ def _model(
         weights = np.array([weight for weight, _ in solution.plausible])
         components = tuple(component for _, component in solution.plausible)
         posterior = Posterior(
-            components, weights, scaling, settings.region, state_size, undetermined, system.output_lags
+            components,
+            weights,
+            scaling,
+            settings.region,
+            state_size,
+            undetermined,
+            system.output_lags,
         )
     if solution.curves is not None:
         offsets = np.append(scaling.input_offset, scaling.output_offset)

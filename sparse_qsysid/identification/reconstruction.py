@@ -267,7 +267,9 @@ class Smoother:
             chunks = np.flatnonzero(data.lengths > time)
             rows = data.starts[chunks] + time
             nearest = np.clip(known[:, chunks], data.lower[:, rows], data.upper[:, rows])
-            level[:, chunks] = np.where((time < lags) & data.seen[:, rows], nearest, level[:, chunks])
+            level[:, chunks] = np.where(
+                (time < lags) & data.seen[:, rows], nearest, level[:, chunks]
+            )
             output[:, rows] = np.where(time < lags, level[:, chunks], output[:, rows])
             plant[:, rows] = np.where(time < lags, (level - disturbance)[:, chunks], plant[:, rows])
         if rest.variance is None:

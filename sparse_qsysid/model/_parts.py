@@ -126,7 +126,9 @@ def _quality_from_plain(content: dict[str, Any], n_outputs: int) -> Quality:
     if len(percents) != n_outputs:
         raise ValueError("there must be a fit for each output.")
     order = content["richer_order"]
-    return Quality(percents, bool(content["feedback"]), order and int(order), float(content["richer_gain"]))
+    return Quality(
+        percents, bool(content["feedback"]), order and int(order), float(content["richer_gain"])
+    )
 
 
 def migrate_format_1(old: dict[str, Any]) -> dict[str, Any]:

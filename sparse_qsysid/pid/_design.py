@@ -51,7 +51,9 @@ class Design:
     ) -> Design:
         """The groups after the first count only from the frequency `floor` up, as does their sign."""
         plants, floor = [plant for group in groups for plant in group], max(floor, lowest)
-        grids = [x.frequencies(lowest if n < len(groups[0]) else floor) for n, x in enumerate(plants)]
+        grids = [
+            x.frequencies(lowest if n < len(groups[0]) else floor) for n, x in enumerate(plants)
+        ]
         width, sign = max(map(len, grids)), float(np.sign(plants[0].gain))
         omega = np.array([np.append(grid, np.full(width - len(grid), np.pi)) for grid in grids])
         responses = np.array([x.response(row) for x, row in zip(plants, omega, strict=True)])

@@ -11,7 +11,16 @@ from .._utils.support import check_number
 from .._utils.threads import single_threaded_blas
 from ..estimator import model_in
 from ..exceptions import IdentifiabilityWarning
-from ..model import AnyModel, HammersteinWienerModel, curve_draws, explains_little, gains_undetermined, labels_of, pair_of, parts_of
+from ..model import (
+    AnyModel,
+    HammersteinWienerModel,
+    curve_draws,
+    explains_little,
+    gains_undetermined,
+    labels_of,
+    pair_of,
+    parts_of,
+)
 from ..quantizer import EXACT
 from ._controller import Controller
 from ._curves import Stretches
@@ -115,7 +124,10 @@ def tune_pid(
         while crossover < _BELOW_CROSSOVER / 2 * floor:
             floor = crossover / _BELOW_CROSSOVER
             design = Design.of(groups, *limits, floor)
-            if not (gains := design.pi()).ki or (crossover := margins_of(own[0], gains, lowest).crossover) < slowest:
+            if (
+                not (gains := design.pi()).ki
+                or (crossover := margins_of(own[0], gains, lowest).crossover) < slowest
+            ):
                 raise _refusal(*names, "its sign and its speed")
         gains = gains if kind == "PI" else design.pid()
         speed = min(gains.ki / fastest.ki, 1.0)
@@ -168,10 +180,14 @@ def _stretches(model: AnyModel, output: int, column: int) -> tuple[Stretches, ..
     if not isinstance(model, HammersteinWienerModel):
         return ()
     curves, draws = model.input_curves + model.output_curves, curve_draws(model)
-    return tuple(Stretches.of(curves[n], [x[n] for x in draws]) for n in (column, model.n_inputs + output))
+    return tuple(
+        Stretches.of(curves[n], [x[n] for x in draws]) for n in (column, model.n_inputs + output)
+    )
 
 
-def _plants(model: AnyModel, output: int, column: int, stretches: tuple[Stretches, ...]) -> list[Plant]:
+def _plants(
+    model: AnyModel, output: int, column: int, stretches: tuple[Stretches, ...]
+) -> list[Plant]:
     """With curves, at their steepest and their least steep: a load can pair any two slopes."""
     system = parts_of(model).system.channel(output, column)
     if not isinstance(model, HammersteinWienerModel):
@@ -205,14 +221,20 @@ def _max_jump(model: AnyModel, given: Any, column: int, output: int) -> float:
     return np.inf
 
 
-def _assumptions(model: AnyModel, stretches: tuple[Stretches, ...], names: tuple[str, str]) -> list[str]:
+def _assumptions(
+    model: AnyModel, stretches: tuple[Stretches, ...], names: tuple[str, str]
+) -> list[str]:
     notes = []
     if model.n_inputs * model.n_outputs > 1:
         notes.append("All other loops count as open. Closing one of them can change this plant.")
     if stretches:
         into, out = stretches
         ranges = into.left_out(into.curve.knots), out.left_out(out.curve.values)
-        gaps = [f"{name} from {a:.3g} to {b:.3g}" for name, own in zip(names, ranges, strict=True) for a, b in own]
+        gaps = [
+            f"{name} from {a:.3g} to {b:.3g}"
+            for name, own in zip(names, ranges, strict=True)
+            for a, b in own
+        ]
         notes.append(
             f"The gains do not cover {' or '.join(gaps)}, where the plant may not respond, or may "
             "respond the other way. Keep the loop out of there."

@@ -110,7 +110,7 @@ def test_a_mistake_gives_one_line_and_writes_nothing(arguments, message, run, fo
     [
         ("tclab_kelvin.csv", "--time 1 --input 2 --output 3", 0.32227, 95, 2),
         ("tclab_two_heaters.txt", "--time 1 --input 2 --input 3 --output 4", 0.03223, 97, 3),
-        ("incubator.csv", "--time time --input heater_on --output t1", 0.0625, 87, 2),
+        ("incubator.csv", "--time time --input heater_on --output t1", 0.0625, 86.5, 2),
         (
             "espresso_boiler.csv",
             "--time time --input heat_level --output boiler_temp_c",

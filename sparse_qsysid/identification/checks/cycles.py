@@ -47,9 +47,10 @@ def _blind_period(best: Candidate, column: int, feedback: bool) -> float | None:
     steady = unevenness < _STEADY * (3 if short else 1)  # whole samples make short cycles uneven
     if steady and (feedback or short or not best.source.at_rest):
         return period
-    if feedback:  # the controller makes the responses cancel, which hides the slowest
-        return period if _gain_is_loose(best, column, _LOOSE / 2) else None
-    return period if unevenness < _RANDOM and _gain_is_loose(best, column, _LOOSE) else None
+    # A controller makes the responses cancel, so its cycles hide more than the interval shows.
+    share = _LOOSE / 2 if feedback and period < slowest else _LOOSE
+    blind = (feedback or unevenness < _RANDOM) and _gain_is_loose(best, column, share)
+    return period if blind else None
 
 
 def _gain_is_loose(best: Candidate, column: int, share: float) -> bool:

@@ -27,7 +27,6 @@ _SET_POINT_MOVE = 8.0  # times the usual residual of the control law
 _FEW_CYCLES, _PUNCTUAL = 4, 0.35  # the spread of the switches about the crossings, over their own
 _NEGLIGIBLE = 0.02  # of an input's moves; a controller makes more of them than that
 _PERIODIC = 0.8  # the correlation of its moves with those of one period earlier
-_COINCIDES = 0.6  # the share of the switches
 _STRAY = 0.02
 _SAMPLE = 8000
 
@@ -50,7 +49,7 @@ def find_feedback(data: Records, timings: Sequence[Timing] = ()) -> Feedback:
     readings = np.where(data.seen, data.typical_outputs(), np.nan).T
     found = Feedback.NONE
     for number, column in enumerate(data.inputs.T):
-        if _switches_at_a_level(column, data) or _switches_with_a_reading(column, data):
+        if _switches_at_a_level(column, data):
             found = max(found, Feedback.PRESENT)
         if np.count_nonzero(np.diff(column)) < _FEW_MOVES:
             continue
@@ -69,8 +68,10 @@ def may_be_a_controller(best: Candidate, feedback: Feedback) -> bool:
     the wrong way at once.
     """
     at_once = np.array([not timing.delay for timing in best.timings])
-    if feedback or not best.disturbance_order or best.data.n_samples < 2:
-        return bool(feedback and at_once.any())
+    if feedback:
+        return bool(at_once.any() and best.leaves_structure)
+    if not best.disturbance_order or best.data.n_samples < 2:
+        return False
     inputs = best.data.inputs[:_SAMPLE]
     changes = np.diff(inputs, axis=0)
     busy = (np.mean(changes != 0, axis=0) > 0.2) & (changes.var(axis=0) < inputs.var(axis=0))
@@ -160,23 +161,6 @@ def _switches_at_a_level(inputs: Array, data: Records) -> bool:
     return False
 
 
-def _switches_with_a_reading(inputs: Array, data: Records) -> bool:
-    """Return whether an on-off input switches just as a coarse reading goes one level further.
-
-    That holds for a thermostat even if its set point moves. Feedthrough would turn the reading back.
-    """
-    switches = np.flatnonzero((np.diff(inputs) != 0) & (data.times[1:] > 1)) + 1
-    if len(switches) < 4 * _FEW_CYCLES or not is_on_off(inputs):
-        return False
-    last, now = switches[:-1], switches[1:]
-    for z in data.interpolated():
-        changes = z[now] - z[now - 1], z[now - 1] - z[now - 2], z[now - 1] - z[(last + now) // 2]
-        at, before, trend = np.mean(np.sign(changes) * np.sign(inputs[now] - inputs[now - 1]), axis=1)
-        if abs(at) > _COINCIDES and trend / at > 0.2 and before / at < _COINCIDES:
-            return True
-    return False
-
-
 def _is_periodic(inputs: Array) -> bool:
     """Return whether the input's moves repeat to the sample, as those of a clock do."""
     moves = np.diff(inputs)
@@ -204,7 +188,10 @@ def _follows_the_past(inputs: Array, data: Records) -> bool:
         return False
     slow = (slow * (1 - memories))[data.times >= _INPUT_MEMORY]
     own = np.c_[np.ones(len(rows)), rows[:, 0, :-1], slow]
-    readings = rows[:, 1:, -1 - _READING_MEMORY : -1].reshape(len(rows), -1)
+    # A thermostat acts on the present reading alone.
+    readings = rows[:, 1:, -1 - _READING_MEMORY : None if is_on_off(inputs) else -1].reshape(
+        len(rows), -1
+    )
     table = np.c_[own, readings, rows[:, 0, -1]]
     last = np.linalg.cholesky(table.T @ table + 1e-9 * len(rows) * np.eye(table.shape[1]))[-1]
     explained = np.sum(last[own.shape[1] : -1] ** 2)

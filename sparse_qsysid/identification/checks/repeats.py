@@ -10,9 +10,13 @@ from .outliers import follows_an_input
 
 _CELLS = 4.0  # by which readings must move around a run, for the run not to be the sensor's own
 _MANY = 0.2  # of the readings; by chance, at most a third as many repeat
+_FINEST = 1e-4  # of scaled outputs, for the cell of an exact reading
 _LASTING = 0.5
 _FROZEN = 25.0  # nats that one run must be improbable by
-_JUMP, _FEWEST_RUNS = 2.5, 6  # of the least change; and the runs between such jumps that show a period
+_JUMP, _FEWEST_RUNS = (
+    2.5,
+    6,
+)  # of the least change; and the runs between such jumps that show a period
 _REGULAR = 0.9  # the share of all runs that must last half of that period
 
 
@@ -36,7 +40,9 @@ def find_repeats(inputs: Array, readings: Array) -> Array:
         return mask
     # A quick plant also jumps and then holds still, but only when an input does.
     stepped = np.diff(inputs, axis=0, prepend=inputs[:1]) != 0
-    if follows_an_input(np.isin(np.arange(len(mask)), rows[moves]), np.c_[stepped, stepped.any(axis=1)]):
+    if follows_an_input(
+        np.isin(np.arange(len(mask)), rows[moves]), np.c_[stepped, stepped.any(axis=1)]
+    ):
         return mask
     begins = np.append(0, moves)
     lengths = np.diff(begins, append=len(rows))
@@ -60,8 +66,12 @@ def count_repeats(data: Records, innovation: float, modes: Array) -> int:
         return 0
     jumps, levels = np.abs(np.diff(values))[moves], values[moves[1:]]
     widest = np.max([widths[moves[:-1]], widths[moves[1:]], widths[moves[1:] + 1]], axis=0)
-    cells = np.minimum(np.minimum(jumps[:-1], jumps[1:]), innovation) / np.maximum(widest, 1e-9)
+    cells = np.minimum(np.minimum(jumps[:-1], jumps[1:]), innovation) / np.maximum(widest, _FINEST)
     suspect = (cells > _CELLS) & (values.min() < levels) & (levels < values.max())
+    # A link freezes at any value, while a motor stands still at the same one each time.
+    long = levels[np.diff(moves) > 4]
+    resting, counts = np.unique(long, return_counts=True)
+    suspect &= ~np.isin(levels, resting[counts > max(len(long) / 2, 1)])
     repeats = (np.diff(moves) - 1) * suspect
     if repeats.sum() > _MANY * len(values) + 10:
         return int(repeats.sum())

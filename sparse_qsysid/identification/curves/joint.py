@@ -128,7 +128,10 @@ class CurvedFit:
     def _is_nearly_linear(self, root: Array) -> bool:
         """Return whether drawn curves are, at the values seen, about what their slopes predict."""
         raw = self.raw.sample(_SAMPLE, _SAMPLE)
-        seen = [*raw.inputs.T, *(y[kept] for y, kept in zip(raw.typical_outputs(), raw.seen, strict=True))]
+        seen = [
+            *raw.inputs.T,
+            *(y[kept] for y, kept in zip(raw.typical_outputs(), raw.seen, strict=True)),
+        ]
         steps = (root @ np.random.RandomState(0).normal(size=(root.shape[1], _DRAWS))).T
         for n, (shape, values) in enumerate(zip(self.shapes.channels, seen, strict=True)):
             if shape.corners:

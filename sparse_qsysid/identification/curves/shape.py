@@ -142,7 +142,9 @@ class Shapes:
     @property
     def is_place(self) -> Array:
         """The mask of the coordinates that move a corner."""
-        return np.concatenate([x.corners & (np.arange(x.size) // max(len(x.bends), 1) == 1) for x in self.channels])
+        return np.concatenate(
+            [x.corners & (np.arange(x.size) // max(len(x.bends), 1) == 1) for x in self.channels]
+        )
 
     def split(self, values: Array) -> list[Array]:
         """A value for each coordinate, as one piece for each channel."""

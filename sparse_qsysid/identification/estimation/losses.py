@@ -108,7 +108,8 @@ class Likelihood(Loss):
             if varies or size:
                 half = by_variance[:, :-1] / _NUDGE**2
                 hessian = np.where(half, half, half.T)
-                changes /= _NUDGE
+                with np.errstate(over="ignore"):  # `bounded_step` refuses what is not finite
+                    changes /= _NUDGE
                 slope = by_variance[:, -1] / _NUDGE
                 passes.append(FilterPass(models[0, 2:], gains, changes, hessian, slope))
         if not varies:

@@ -305,6 +305,13 @@ class Candidate:
         loss = Likelihood(fit_noise(noises, self.fit.output, self.data, steps)[0], learnt=True)
         return self.with_fit(minimise(replace(self.objective, loss=loss), self.fit, max_steps=0))
 
+    def with_noises_like(self, noises: tuple[Noise, ...]) -> Candidate:
+        """Return the plant as it is, with noises of these orders: near these, or found afresh."""
+        fresh = noises_of_orders(self.noises, [x.order for x in noises], self.fit.output, self.data)
+        return min(
+            (self.with_noises_near(x, steps=10) for x in (noises, fresh)), key=lambda x: x.nats
+        )
+
     def with_noises_simplified(self) -> Candidate:
         """Without the poles of each disturbance that what the plant leaves does not need."""
         noises = simpler_noises(self.noises, self.fit.output, self.data)

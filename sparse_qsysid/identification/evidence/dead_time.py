@@ -19,7 +19,7 @@ from .priors import dead_time_cost
 _SCANNED_CHUNKS = 16
 _REACH = 0.6  # of the longest chunk: a later answer leaves too little of itself to be fitted
 _CHANCE = 25.0  # the fall of squared error, in variances, that the best of many lags gets by luck
-_NEARLY = 0.7
+_NEARLY = 0.9  # of what the best lag explains
 _AS_GOOD = 2.0  # nats; such a timing is fitted even if it loses, since the bands should count it
 _SLIGHT = 0.002  # of the innovations' variance
 _FLAT = 0.5  # nats; lags that differ by less need not be told apart

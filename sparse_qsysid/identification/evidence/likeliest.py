@@ -29,6 +29,7 @@ _WILD_COST = 15.0  # nats; about what a reading costs at the limit of being wild
 _QUICK = 0.5  # the radius within which a pole's free response is little more than a spike
 _HARMLESS = 0.02  # of the squared innovations
 _CLEARER = 0.9  # of the noise: setting readings aside then changes what can be seen
+_FAR_NEARER = 0.35
 _RIVAL = 0.1
 _LARGEST_FLAW = 0.025
 
@@ -89,7 +90,7 @@ def _linear_outcome(search: Search, may_refit: bool) -> _Outcome:
         others += search.neighbours.slower_disturbance(leader)
     plausible = [(1.0, best.gaussian), *by_evidence(leader, others)]
     if plant is not best:  # no model is true, so evidence is no guide to the weights
-        if hums(leader) and not hums(plant):
+        if (hums(leader) and not hums(plant)) or plant.error < _FAR_NEARER * best.error:
             plausible = []
         plausible.insert(0, (sum(weight for weight, _ in plausible) or 1.0, plant.gaussian))
     total = sum(weight for weight, _ in plausible)
@@ -98,7 +99,14 @@ def _linear_outcome(search: Search, may_refit: bool) -> _Outcome:
     plausible = [(weight, x.with_gain_error(flaw)) for weight, x in plausible]
     richer = min(best, reference, key=lambda x: x.error)
     gain = plant.error - richer.error
-    return _Outcome(search, plant, plausible, reference is not best, None, (richer.order, gain) if richer.order > plant.order and gain > 0 else None)
+    return _Outcome(
+        search,
+        plant,
+        plausible,
+        reference is not best,
+        None,
+        (richer.order, gain) if richer.order > plant.order and gain > 0 else None,
+    )
 
 
 def _curved_outcome(linear: _Outcome, may_refit: bool) -> _Outcome:
@@ -111,7 +119,10 @@ def _curved_outcome(linear: _Outcome, may_refit: bool) -> _Outcome:
     doubtful = may_refit and curved.linear.is_contradicted
     refitted = curved.refitted_to_simulate() if doubtful else None
     best = refitted or curved
-    if refitted is None and (plant := simplest(search, curved.linear, [], False).plant) is not curved.linear:
+    if (
+        refitted is None
+        and (plant := simplest(search, curved.linear, [], False).plant) is not curved.linear
+    ):
         best = curved.around(plant)
     # A curve can gain evidence by evening out the noise alone, so it must also explain the output.
     if not earns_its_curves(best.linear, linear.best, doubtful):

@@ -27,7 +27,9 @@ def propose_output_lags(data: Records, settings: Settings, prompt: bool) -> tupl
     data = data.sample(_SAMPLE, _SAMPLE)
     if not data.counts.all():
         return ()
-    alone = replace(settings, at_rest=settings.at_rest and data.at_rest, max_order=min(settings.max_order, 3))
+    alone = replace(
+        settings, at_rest=settings.at_rest and data.at_rest, max_order=min(settings.max_order, 3)
+    )
     singles = [data.one_output(j) for j in range(data.n_outputs)]
     if np.ptp([_rough_lag(x, alone) for x in singles]) < _APART:
         return ()
@@ -36,7 +38,9 @@ def propose_output_lags(data: Records, settings: Settings, prompt: bool) -> tupl
         best = search_any_length(single, alone, prompt).best()
         sizes = np.abs(best.step_responses(min(single.longest, 300))).max(axis=(0, 1))
         sizes *= data.inputs.std(axis=0)
-        main = [x.lag for x, size in zip(best.timings, sizes, strict=True) if size > _MAIN * sizes.max()]
+        main = [
+            x.lag for x, size in zip(best.timings, sizes, strict=True) if size > _MAIN * sizes.max()
+        ]
         delays.append(min(main, default=0))
     lags = [x - min(delays) if x - min(delays) >= _APART else 0 for x in delays]
     return tuple(lags) if any(lags) else ()

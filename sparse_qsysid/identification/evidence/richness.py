@@ -9,12 +9,12 @@ from ..records import Records
 _LEVELS = 5  # into which the range of each input is cut
 _FEW_MOVES = 5
 _SAMPLE = 40_000
-_MOST_TOLERANCE, _TOLERANCE_OF_ONE_MOVE = 0.02, 0.04
+_MOST_TOLERANCE, _TOLERANCE_TIMES_MOVES = 0.02, 0.15
 
 
 def pole_tolerance(data: Records) -> float:
     """Return what a pole must take off the error, as a share of the outputs' deviation."""
-    return min(_TOLERANCE_OF_ONE_MOVE / effective_moves(data) ** 0.5, _MOST_TOLERANCE)
+    return min(_TOLERANCE_TIMES_MOVES / effective_moves(data), _MOST_TOLERANCE)
 
 
 def is_step_test(data: Records) -> bool:

@@ -132,7 +132,7 @@ class Search:
             self.run()
 
     def _disturbed(self, plant: Candidate) -> Starts:
-        yield plant.with_noises_near(self.best().noises)
+        yield plant.with_noises_like(self.best().noises)
 
     def add(
         self, start: Candidate, origin: str, rival: Candidate | None = None
@@ -238,7 +238,11 @@ class Search:
         if self._tolerance is None:
             self._tolerance = pole_tolerance(candidate.source)
         each = self._tolerance
-        return any(x.error < candidate.error + each * (candidate.order - x.order) for x in lower if x.order > 1)
+        return any(
+            x.error < candidate.error + each * (candidate.order - x.order)
+            for x in lower
+            if x.order > 1
+        )
 
     def _affords(self, candidate: Candidate) -> bool:
         return not candidate.is_large and self._effort < _PATIENCE

@@ -25,14 +25,15 @@ from .search import NUMERICAL_FAILURES, Search
 from .simulation import is_refuted, refitted_to_simulate
 
 _SECOND_POLE = 0.07  # of the tolerance: two lags are the usual form of a process
-_IF_WHITE = 0.25  # of the tolerance, where the best model leaves only white noise
 _WORTH_A_CURVE = 0.015  # of the outputs' deviation
+_IF_WHITE = 0.25  # of the tolerance, where the best model leaves only white noise
 _LASTING_POLE = 3.0  # tolerances more
+_CREEPING = 0.9
 _LIGHT_DAMPING, _OVERSHOOT, _HORIZON = 0.3, 0.1, 2000
 _HIGHEST_SIMPLE_ORDER = 3
 # The ratio of errors at which a plant fitted by output error replaces the best model: if the data
 # refute that model, and if they do not. Fitting a true disturbance by the plant seldom gains so much.
-_NEARER, _FAR_NEARER = 0.8, 0.35
+_NEARER, _FAR_NEARER = 0.8, 0.55
 
 
 class Choice(NamedTuple):
@@ -44,7 +45,9 @@ class Choice(NamedTuple):
 def simple_plants(search: Search) -> list[Candidate]:
     """Return the best plant of each low order by output error, that is, under white noise."""
     leader, settings = search.best(), search.settings
-    top = min(max(leader.order, 2), _HIGHEST_SIMPLE_ORDER, highest_order(leader.data, settings.max_order))
+    top = min(
+        max(leader.order, 2), _HIGHEST_SIMPLE_ORDER, highest_order(leader.data, settings.max_order)
+    )
     if not _is_doubtful(leader) or (leader.is_large and not _may_be_simple(leader)):
         return []
     source = replace(leader.source, all_pole=False, trend=False)
@@ -62,13 +65,13 @@ def simple_plants(search: Search) -> list[Candidate]:
                 lane = Search.near(plants[-1:], data, white, search.neighbours.prompt)
             else:
                 lane = search_any_length(data, white, search.neighbours.prompt)
-            plants.append(lane.best())
+            plants += [x for x in lane.ranked() if x.source.all_pole][:1] + [lane.best()]
     return list({x.structure: x for x in plants}.values())
 
 
 def _is_doubtful(leader: Candidate) -> bool:
     """A model of low order that leaves white noise is as true and as simple as can be shown."""
-    return leader.leaves_structure or leader.order > _HIGHEST_SIMPLE_ORDER
+    return leader.leaves_structure or leader.order > 2
 
 
 def _may_be_simple(leader: Candidate) -> bool:
@@ -76,7 +79,9 @@ def _may_be_simple(leader: Candidate) -> bool:
     return leader.source.n_outputs == 1 and (leader.order > 2 or leader.is_contradicted)
 
 
-def simplest(search: Search, best: Candidate, simple: Sequence[Candidate], may_refit: bool) -> Choice:
+def simplest(
+    search: Search, best: Candidate, simple: Sequence[Candidate], may_refit: bool
+) -> Choice:
     """Return the candidate with the least sum of its error and a tolerance for each pole.
 
     The error is the one that it would have if the reference were true, so that a plant gains
@@ -87,8 +92,8 @@ def simplest(search: Search, best: Candidate, simple: Sequence[Candidate], may_r
     reference = best
     if not _is_doubtful(leader):
         return Choice(best, best)
-    tolerance = pole_tolerance(leader.source) * (1 if leader.leaves_structure else _IF_WHITE)
     simple = [x for x in simple if x.order > x.source.integrator and not x.source.trend]
+    tolerance = pole_tolerance(best.source) * (1 if best.leaves_structure else _IF_WHITE)
 
     def price(x: Candidate) -> float:
         return tolerance * _complexity(x)
@@ -97,15 +102,21 @@ def simplest(search: Search, best: Candidate, simple: Sequence[Candidate], may_r
         limit = min(_NEARER * best.error, best.error - tolerance)
         nearer = [x for x in (*simple, refitted_to_simulate(best)) if x and x.error < limit]
         if nearer and not is_refuted(best):
-            nearer = [x for x in nearer if x.error < _FAR_NEARER * best.error and not best.source.trend]
+            nearer = [
+                x for x in nearer if x.error < _FAR_NEARER * best.error and not best.source.trend
+            ]
         reference = min([best, *nearer], key=lambda x: x.error + price(x))
     lower = [x for x in (*others, *simple) if x.source.integrator < x.order < reference.order]
-    lower = [min(group, key=lambda x: _error_against(x, reference)) for _, group in groupby(sorted(lower, key=lambda x: x.order), lambda x: x.order)]
+    lower = [
+        min(group, key=lambda x: _error_against(x, reference))
+        for _, group in groupby(sorted(lower, key=lambda x: x.order), lambda x: x.order)
+    ]
     plant = min([reference, *lower], key=lambda x: _error_against(x, reference) + price(x))
     rivals = []
     if plant is not best or best.is_contradicted:
         limit = _error_against(plant, reference) + tolerance
         rivals = [x for x in simple if x is not plant and _error_against(x, reference) < limit]
+        rivals = [x for x in rivals if price(x) < price(plant) + tolerance / 2]
     return Choice(_with_noise_of(plant, best, search), reference, rivals)
 
 
@@ -114,27 +125,54 @@ def earns_its_curves(curved: Candidate, straight: Candidate, doubtful: bool) -> 
 
     If it is `doubtful`, since its innovations are not white, it must be much nearer.
     """
-    price = pole_tolerance(straight.source) * max(curved.order - straight.order, 0) * (straight.order > 0)
+    price = (
+        pole_tolerance(straight.source)
+        * max(curved.order - straight.order, 0)
+        * (straight.order > 0)
+    )
     error = curved.error + price * doubtful
-    return straight.error**2 - error**2 > _WORTH_A_CURVE**2 and not (doubtful and error > _NEARER * straight.error)
+    return straight.error**2 - error**2 > _WORTH_A_CURVE**2 and not (
+        doubtful and error > _NEARER * straight.error
+    )
 
 
 def _complexity(candidate: Candidate) -> float:
     """Return the number of poles, plus a surcharge for what a small flaw tends to produce.
 
-    That is poles which outlast the record, and a step response that rings or falls back.
+    That is poles which outlast the record, and a step response that rings, falls back, or creeps
+    on after a quick rise.
     """
     rates = np.log(with_conjugates(candidate.fit.modes) + 1e-9)
     rings = np.any(-rates.real < _LIGHT_DAMPING * np.abs(rates))
     steps = np.linalg.norm(candidate.step_responses(min(candidate.data.longest, _HORIZON)), axis=1)
     falls_back = np.any(steps[-1] < (1 - _OVERSHOOT) * steps.max(axis=0))
-    surcharge = _LASTING_POLE * len(_lasting_poles(candidate)) + (rings or falls_back)
+    if candidate.order == 2 and rates.imag.any():  # a pair on its own is a textbook plant
+        rings = falls_back = np.False_
+    surcharge = _LASTING_POLE * len(_lasting_poles(candidate)) + max(
+        rings or falls_back, _creeps(candidate) / 2
+    )
     return float(max(candidate.order, 2 - _SECOND_POLE) + surcharge)
+
+
+def _creeps(candidate: Candidate) -> bool:
+    """Return whether a step response is further on than its slowest lag alone would be.
+
+    Lags in series never are.
+    """
+    fit, size = candidate.fit, candidate.fit.dynamics.n_stable
+    if candidate.source.integrator or size < 2:
+        return False
+    count = int(-1 / np.log(max(np.abs(fit.modes).max(), 0.1))) + 1
+    final = fit.dynamics.settling @ fit.gains.T
+    to_come = np.linalg.matrix_power(fit.dynamics.matrix, count) @ final
+    left, whole = (np.linalg.norm(fit.dynamics.rows @ x) for x in (to_come, final))
+    return bool(left < _CREEPING * np.abs(fit.modes).max() ** count * whole)
 
 
 def _lasting_poles(candidate: Candidate) -> Array:
     poles = with_conjugates(candidate.fit.modes)
-    return poles[np.abs(poles) > np.exp(-2 / candidate.source.longest)]
+    lasting = poles[np.abs(poles) > np.exp(-2 / candidate.source.longest)]
+    return lasting if len(lasting) > 1 else lasting[:0]
 
 
 def hums(candidate: Candidate) -> bool:
@@ -156,6 +194,6 @@ def _with_noise_of(plant: Candidate, best: Candidate, search: Search) -> Candida
     if plant.disturbance_order or not best.disturbance_order:
         return plant
     try:
-        return plant.with_noises_near(best.noises, steps=20)
+        return plant.with_noises_like(best.noises)
     except NUMERICAL_FAILURES:
         return plant
