@@ -16,8 +16,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._utils.chunks import Chunks
 from ._utils.support import Array
+from ._utils.wording import either, option, parameter, refine_advice
 from ._workflow import parameters, prediction
-from ._workflow.fitting import Outcome, fit_model
+from ._workflow.advice import Names, describe_departure, describe_finding
+from ._workflow.fitting import FitResult, fit_model
 from ._workflow.scoring import WARMUP, explained_share, forecast
 from .exceptions import (
     IdentifiabilityWarning,
@@ -25,7 +27,6 @@ from .exceptions import (
     NonlinearityWarning,
     OutlierWarning,
 )
-from .identification.checks.findings import Names
 from .model import AnyModel, LinearModel, linear_part, parts_of
 from .poles import PoleRegion
 from .quantizer import Quantizer
@@ -37,7 +38,7 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """The simplest stable linear system that agrees with coarse, fragmented readings.
 
     Each reading says only that the output, plus noise, lay in one cell of the sensor. By default
-    the order, dead times, disturbance, noise and wild readings are all found from the data, which
+    the order, dead times, disturbance, noise and outliers are all found from the data, which
     may be taken under feedback. A number for `epsilon`, or ``refine=False``, poses the paper's
     problem instead: the lowest order within that bound of every reading. There, "auto" means none.
 
@@ -65,7 +66,7 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The highest order to try. By default it is what the data support, up to 60.
         It does not bind ``refine=False``.
     delay : int, list of int or "auto", default="auto"
-        Samples before the input can act, or one number for each input. 0 allows a direct term.
+        Samples before the input can act, or one number for each input. 0 allows feedthrough.
     disturbance : int or "auto", default="auto"
         The order of an autoregressive disturbance at each output; 0 is none.
     rest : "auto", bool, float or list of float, default="auto"
@@ -344,45 +345,47 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         names = self.model_.output_names
         return chunks.restore(chunks.from_runs(flat, fill), names and list(names))
 
-    def _warn(self, outcome: Outcome, readings: Array, names: Names, found_outliers: bool) -> None:
-        for message in outcome.findings:
-            warnings.warn(message, IdentifiabilityWarning, stacklevel=3)
+    def _warn(
+        self, outcome: FitResult, readings: Array, names: Names, found_outliers: bool
+    ) -> None:
+        for finding in outcome.findings:
+            warnings.warn(describe_finding(finding, names), IdentifiabilityWarning, stacklevel=3)
         for departure in outcome.departures:
-            message = prediction.describe_departure(departure, self.model_)
+            message = describe_departure(departure, self.model_)
             warnings.warn(message, NonlinearityWarning, stacklevel=3)
-        bounds = parts_of(self.model_).smoother.epsilons
+        bounds, keep_all = parts_of(self.model_).smoother.epsilons, option("outlier_fraction", 0)
         for j, name in enumerate(names.outputs):
             of = f" of {name}" * (len(readings) > 1)
             if not outcome.consistent[j]:
                 warnings.warn(
-                    f"No model was found within epsilon={bounds[j]:.4g} of the readings{of}. The "
-                    f"one returned, of order {self.order_}, meets a bound of "
-                    f'{outcome.bounds_met[j]:.4g}. Raise epsilon or use "auto"; if a few readings '
-                    "are wild, set outlier_fraction.",
+                    f"No model was found within {option('epsilon', f'{bounds[j]:.4g}')} of the "
+                    f"readings{of}. The one returned, of order {self.order_}, meets a bound of "
+                    f'{outcome.bounds_met[j]:.4g}. Raise {parameter("epsilon")} or use "auto"; if '
+                    f"a few readings are outliers, set {parameter('outlier_fraction')}.",
                     InconsistentDataWarning,
                     stacklevel=3,
                 )
             if count := outcome.n_repeats[j]:
                 warnings.warn(
                     f"The sensor{of} is slower than the log, so {count} readings that only repeat "
-                    "another were left out. To keep them, pass outlier_fraction=0.",
+                    f"another were left out. To keep them, pass {keep_all}.",
                     OutlierWarning,
                     stacklevel=3,
                 )
-            if found_outliers and (wild := outcome.outliers[j]).any():
+            if found_outliers and (outliers := outcome.outliers[j]).any():
                 warnings.warn(
-                    f"Set aside {wild.sum()} wild reading(s){of}: "
-                    f"{list_values(readings[j, wild])}. outliers_ marks them. If they are real, "
-                    "pass outlier_fraction=0.",
+                    f"Set aside {outliers.sum()} outlier(s){of}: "
+                    f"{list_values(readings[j, outliers])}. "
+                    f"{either('outliers_ marks them. ', '')}If they are real, pass {keep_all}.",
                     OutlierWarning,
                     stacklevel=3,
                 )
         # With refine=True, ADMM only proposes starting poles, and need not converge for that.
         if not self.refine and not outcome.run.converged:
             warnings.warn(
-                f"ADMM had not settled after max_iter={self.max_iter} iterations (its residual is "
+                f"ADMM had not settled after {self.max_iter} iterations (its residual is "
                 f"{self.history_['residual'][-1]:.3g}), so the order may be higher than it need "
-                "be. Raise max_iter, or use refine=True.",
+                f"be. To avoid that, {either('raise max_iter or ', '')}{refine_advice()}.",
                 ConvergenceWarning,
                 stacklevel=3,
             )

@@ -22,7 +22,7 @@ class NonlinearityWarning(UserWarning):
 
 
 class OutlierWarning(UserWarning):
-    """Wild readings were found and set aside; the message gives their values."""
+    """Outliers were found and set aside; the message gives their values."""
 
 
 class RowOrderWarning(UserWarning):

@@ -9,24 +9,24 @@ from typing import Any
 import numpy as np
 
 from ._utils.support import printable
+from ._workflow.advice import Names, describe_departure
 from ._workflow.prediction import (
-    Evidence,
+    Observations,
     as_percent,
-    describe_departure,
-    evidence_for,
     model_readings,
+    observations_for,
     plant_fit,
     tolerance,
 )
 from .estimator import final_step, list_values, read_inputs
 from .identification.bounded import order_proof
 from .identification.checks.feedback import find_feedback
-from .identification.checks.findings import Names
 from .identification.checks.linearity import Departure
 from .identification.checks.residuals import CorrelationTest, correlation_test, innovations
 from .identification.records import Records
 from .identification.scaling import Scaling
 from .identification.settings import trimmed_counts
+from .identification.structure import Structure
 from .model import AnyModel, LinearModel, gains_undetermined, parts_of
 
 __all__ = [
@@ -110,20 +110,20 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
     X, y
         As for `fit`.
     """
-    model, evidence = _evidence(estimator, X, y)
-    smoother, data = parts_of(model).smoother, evidence.records
-    found = smoother(data, evidence.suspects, agree=True)
-    wild = found.wild
+    model, observed = _observed(estimator, X, y)
+    smoother, data = parts_of(model).smoother, observed.records
+    found = smoother(data, observed.suspects, agree=True)
+    outliers = found.outliers
     if any(smoother.outlier_fractions):
-        wild = wild | (data.distance(found.output) > tolerance(smoother, evidence))
+        outliers = outliers | (data.distance(found.output) > tolerance(smoother, observed))
     names = Names.of(model.input_names, model.output_names, model.n_inputs, model.n_outputs)
     labels = [name if model.input_names else f"input {name}" for name in names.inputs]
     # The first outputs of a chunk came from inputs that were not logged.
-    ignored = wild | (data.times < smoother.system.total_lags[:, None])
+    ignored = outliers | (data.times < smoother.system.total_lags[:, None])
     feedback = (data.seen & ~ignored).any(axis=1).all() and bool(
         find_feedback(_scaled(data.without(ignored)), smoother.system.timings)
     )
-    departures = smoother.departures(data, found._replace(wild=wild))
+    departures = smoother.departures(data, found._replace(outliers=outliers))
     data, found = smoother.linear_view(data, found)
     # The disturbance's level in each chunk is not part of its surprises.
     clean, plant = data.without(ignored), smoother.with_levels(data, found)
@@ -131,7 +131,7 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
     delay = max(model.delays) + max(model.output_delays)
     memory = delay - 2 / np.log(radii[radii < 1].max(initial=0.5))
     last = int(min(max(_LAGS, memory), max(_MAX_LAGS, delay + _LAGS), data.longest // 4))
-    percents, checks = plant_fit(model, evidence, wild)[1], []
+    percents, checks = plant_fit(model, observed, outliers)[1], []
     for j, noise in enumerate(smoother.noises):
         residuals = innovations(clean.one_output(j), plant[j : j + 1], noise)
         own = correlation_test(
@@ -145,7 +145,9 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
         checks.append(OutputChecks(names.outputs[j], percents[j], own, others))
     doubts = [describe_departure(departure, model) for departure in departures]
     doubts += [
-        x for j, output in enumerate(checks) for x in _doubts(output, evidence.readings[j, wild[j]])
+        x
+        for j, output in enumerate(checks)
+        for x in _doubts(output, observed.readings[j, outliers[j]])
     ]
     if any(flags := gains_undetermined(model)):
         unknown = map(printable, model.summary().index[np.flatnonzero(flags)])
@@ -171,7 +173,7 @@ def order_lower_bound(estimator: Any, X: Any, y: Any) -> int:
     X, y
         As for `fit`.
     """
-    model, evidence = _evidence(estimator, X, y)
+    model, observed = _observed(estimator, X, y)
     if not isinstance(model, LinearModel):
         raise ValueError("order_lower_bound needs a linear model. Fit with curves=False.")
     if model.disturbance is not None:
@@ -179,50 +181,43 @@ def order_lower_bound(estimator: Any, X: Any, y: Any) -> int:
             "order_lower_bound needs a model without a disturbance, since epsilon_ does not bound "
             "that. Fit with a number for epsilon, or with disturbance=0."
         )
-    smoother, data = parts_of(model).smoother, evidence.records
-    found = smoother(data, evidence.suspects, agree=True)
+    smoother, data = parts_of(model).smoother, observed.records
+    found = smoother(data, observed.suspects, agree=True)
     epsilon = np.array(smoother.epsilons)[:, None]
     n_trimmed = trimmed_counts(smoother.stated_fractions, data)
-    data = data.without(found.wild)  # those that were found are known, and need no allowance
+    data = data.without(found.outliers)  # those that were found are known, and need no allowance
     if not data.counts.any():
         return 0
-    scaling = Scaling.of(
-        replace(data, intercept=bool(np.any(model.intercept))), [1.0] * model.n_outputs
-    )
+    system = smoother.system
+    structure = Structure(system.timings, bool(np.any(model.intercept)), system.has_integrator)
+    scaling = Scaling.of(data, [1.0] * model.n_outputs, structure.intercept)
     widened = scaling.apply(replace(data, lower=data.lower - epsilon, upper=data.upper + epsilon))
     rounding = 1e-8 + 1e-13 * np.abs(scaling.output_offset / scaling.output_unit)
     widened = replace(widened, lower=widened.lower - rounding, upper=widened.upper + rounding)
-    widened = replace(
-        widened, intercept=bool(np.any(model.intercept)), integrator=model.input_offset is not None
-    )
     # A model that agrees needs no disproof. Otherwise the bound may lie above its order.
-    agrees = (data.distance(found.output) > tolerance(smoother, evidence)).sum(axis=1) <= n_trimmed
+    agrees = (data.distance(found.output) > tolerance(smoother, observed)).sum(axis=1) <= n_trimmed
     top, bound = min(model.order if agrees.all() else np.inf, order_proof.MAX_ORDER + 1), 0
     for j, count in enumerate(n_trimmed.tolist()):
-        single, timings = (
-            widened.advanced(model.output_delays).one_output(j),
-            smoother.system.timings,
-        )
-        while bound < top and order_proof.is_impossible(single, bound, timings, count):
+        single = widened.advanced(model.output_delays).one_output(j)
+        while bound < top and order_proof.is_impossible(single, bound, structure, count):
             bound += 1
     return bound
 
 
-def _evidence(estimator: Any, X: Any, y: Any) -> tuple[AnyModel, Evidence]:
+def _observed(estimator: Any, X: Any, y: Any) -> tuple[AnyModel, Observations]:
     fitted, X = final_step(estimator, X)
     model, chunks = fitted.model_, read_inputs(fitted, X)
     readings = model_readings(model, chunks, "y", y)
     if np.isnan(readings).all(axis=1).any():
         raise ValueError("y has no readings of an output to check the model on. Pass some.")
-    return model, evidence_for(model, chunks, readings)
+    return model, observations_for(model, chunks, readings)
 
 
 def _scaled(data: Records) -> Records:
-    data = replace(data, intercept=True)
-    return Scaling.of(data, [1.0] * data.n_outputs).apply(data)
+    return Scaling.of(data, [1.0] * data.n_outputs, intercept=True).apply(data)
 
 
-def _doubts(output: OutputChecks, wild: Any) -> Iterator[str]:
+def _doubts(output: OutputChecks, outliers: Any) -> Iterator[str]:
     if output.fit_percent is not None and output.fit_percent < 0:
         yield f"The plant alone fits {output.name} worse than its mean. Look for a missing input."
     if failed := [test.name for test in output.input_correlations if not test.passed]:
@@ -235,5 +230,5 @@ def _doubts(output: OutputChecks, wild: Any) -> Iterator[str]:
             f"The residuals of {output.name} are not white, so the disturbance is not fully "
             "captured and the bands may be too narrow. Try another order for disturbance."
         )
-    if len(wild):
-        yield f"{len(wild)} wild reading(s) of {output.name} were left out: {list_values(wild)}."
+    if len(outliers):
+        yield f"{len(outliers)} outlier(s) of {output.name} were left out: {list_values(outliers)}."

@@ -6,6 +6,7 @@ import inspect
 import re
 import shlex
 import shutil
+from decimal import Decimal
 
 import pytest
 from truth import ROOT
@@ -41,6 +42,37 @@ LAYERS = [  # a module may import from its own layer and those before
 ]
 
 
+INNER_LAYERS = [  # of `identification`; a part may import only from those before it
+    "kernels",
+    "basis records time_scales",
+    "structure",
+    "settings system",
+    "estimation",
+    "admm scaling checks",
+    "bounded posterior reconstruction residuals",
+    "evidence",
+    "curves",
+    "solution",
+    "default_fit diagnosis",
+    "identify",
+]
+NUMBER = r"[-+]?\d+\.?\d*(?:e[-+]?\d+)?"
+
+
+def is_shown(documented, printed):
+    """The same words, and numbers within 5% or the last digit, which vary between machines."""
+    if re.sub(rf"{NUMBER}|\s", "", documented) != re.sub(rf"{NUMBER}|\s", "", printed):
+        return False
+    pairs = zip(re.findall(NUMBER, documented), re.findall(NUMBER, printed), strict=False)
+    return all(
+        float(b)
+        == pytest.approx(
+            float(a), rel=0.05, abs=1.01 * ("." in a) * 10.0 ** Decimal(a).as_tuple().exponent
+        )
+        for a, b in pairs
+    )
+
+
 def text_of(page):
     return (ROOT / page).read_text(encoding="utf-8")
 
@@ -61,10 +93,9 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
             continue
         for command in re.findall(r"^\$ sparse-qsysid (.*)", block, re.MULTILINE):
             assert main(shlex.split(command)) == 0
-        # What the page shows was printed, apart from digits that vary between machines.
-        printed = re.sub(r"[\d.]+|\s+", "", capsys.readouterr().out)
+        printed = capsys.readouterr().out.splitlines()
         for line in re.findall(r"^[^$\n].*", block, re.MULTILINE):
-            assert re.sub(r"[\d.]+|\s+", "", line) in printed
+            assert any(is_shown(line, other) for other in printed), line
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -112,6 +143,16 @@ def test_imports_point_one_way():
             assert not re.search(
                 r"(import|from) (pandas|sklearn|\.\.+(chunks|quantizer|model))", source
             )
+
+
+def test_imports_point_one_way_inside_identification():
+    layer = {name: n for n, names in enumerate(INNER_LAYERS) for name in names.split()}
+    package = ROOT / "sparse_qsysid/identification"
+    for path in package.rglob("*.py"):
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                assert layer[node.module.split(".")[0]] < layer[parts[0]], (path, node.module)
 
 
 def test_no_module_reads_the_underscored_members_of_anothers_objects():

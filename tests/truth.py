@@ -8,7 +8,8 @@ import numpy as np
 from scipy import signal
 
 from sparse_qsysid import QuantizedSparseSysID, Quantizer
-from sparse_qsysid.identification.records import Records, Timing
+from sparse_qsysid.identification.records import Records
+from sparse_qsysid.identification.structure import Structure, Timing
 from sparse_qsysid.model import parts_of, with_parts
 
 ROOT = Path(__file__).parent.parent
@@ -102,11 +103,16 @@ def under_control(numerator, denominator, control, disturbance, step):
 
 
 def default_fit(inputs, readings, *sensor, **options):
-    """The estimator, and all that it warned of as one text."""
+    """The estimator, and all that it warned of as one text, each warning after its class."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         estimator = QuantizedSparseSysID(*sensor, **options).fit([inputs], [readings])
-    return estimator, " ".join(str(warning.message) for warning in caught)
+    return estimator, "\n".join(f"{x.category.__name__}: {x.message}" for x in caught)
+
+
+def warns(said, words, category="IdentifiabilityWarning"):
+    """Whether a warning of that class, in the text from `default_fit`, has the words."""
+    return any(line.startswith(category) and words in line for line in said.splitlines())
 
 
 def relative_error(found, truth):
@@ -116,8 +122,8 @@ def relative_error(found, truth):
 def records(inputs, lower, upper, **terms):
     """The package's container, with direct terms and an intercept unless told otherwise."""
     timings = terms.pop("timings", [Timing(0, True)] * inputs[0].shape[1])
-    return replace(Records.join(inputs, lower, upper), **{"intercept": True} | terms).aligned(
-        timings
+    return Structure(tuple(timings), **{"intercept": True} | terms).align(
+        Records.join(inputs, lower, upper)
     )
 
 

@@ -15,6 +15,7 @@ from sklearn.exceptions import DataConversionWarning
 from ..exceptions import RowOrderWarning
 from .arrays import PANDAS, as_numbers, as_pandas, column_names
 from .support import Array
+from .wording import either
 
 _Form = Literal["record", "list", "tuple", "stack"]
 _LARGEST = 1e140  # so that sums of squares stay finite
@@ -140,7 +141,7 @@ class Chunks:
                         f"The index of {self.label(name, number)} shows {fault}, but rows are "
                         "taken as consecutive samples. Do not shuffle or drop rows: mark a lost "
                         "reading with NaN, and cut a record into chunks with "
-                        "preprocessing.split_record.",
+                        f"{either('preprocessing.split_record', '--run')}.",
                         RowOrderWarning,
                         stacklevel=4,
                     )

@@ -17,6 +17,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from .wording import parameter
+
 Array: TypeAlias = NDArray[Any]
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -48,7 +50,9 @@ def check_number(name: str, value: Any, interval: str, *, whole: bool = False) -
     above = low <= number if interval[0] == "[" else low < number
     if not (above and (number <= high if interval[-1] == "]" else number < high)):
         kind = "an integer" if whole else "a number"
-        raise ValueError(f"{name} must be {kind} in {interval}; got {reprlib.repr(value)}.")
+        raise ValueError(
+            f"{parameter(name)} must be {kind} in {interval}; got {reprlib.repr(value)}."
+        )
 
 
 def pick(what: str, key: int | str, names: Sequence[str] | None, count: int) -> int:

@@ -12,10 +12,10 @@ from .._utils.support import Array
 from .._utils.threads import single_threaded_blas
 from ..identification.admm.grid import check_grid_size
 from ..identification.admm.iteration import GridRun
-from ..identification.checks.diagnosis import diagnose, limited_order, worse_than_the_mean
-from ..identification.checks.findings import Finding, Names
 from ..identification.checks.linearity import Departure
 from ..identification.curves.smoother import CurvedSmoother, in_user_units
+from ..identification.diagnosis.diagnose import diagnose, limited_order, worse_than_the_mean
+from ..identification.diagnosis.findings import Finding
 from ..identification.estimation.losses import bound_met
 from ..identification.evidence.candidate import Candidate
 from ..identification.evidence.simulation import noises_to_forecast_with
@@ -29,9 +29,10 @@ from ..identification.solution import Solution
 from ..model import AnyModel, gains_undetermined, model_of, parts_of, with_parts
 from ..model._parts import Parts, Quality
 from ..quantizer import Quantizer, finest_spacing, may_saturate, with_saturation
+from .advice import Names
 from .prediction import (
     ROUNDING,
-    Evidence,
+    Observations,
     gather,
     plant_fit,
     repeats_among,
@@ -41,7 +42,7 @@ from .prediction import (
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FitResult:
     """A fitted model, with all else measured by running it as `predict` does."""
 
     model: AnyModel
@@ -50,7 +51,7 @@ class Outcome:
     bounds_met: Array
     consistent: Array
     run: GridRun
-    findings: list[str]
+    findings: list[Finding]
     departures: list[Departure]
     n_repeats: Array  # of each output
 
@@ -61,29 +62,29 @@ def fit_model(
     given: Sequence[Quantizer | None],
     settings: Settings,
     names: Names,
-) -> Outcome:
+) -> FitResult:
     """Identify a model. `settings.epsilon` is in the user's units here."""
     epsilon, shares = settings.epsilon, (settings.outlier_fraction,) * len(readings)
     logged, repeats = readings, repeats_among(chunks, readings, shares)
     readings = np.where(repeats, np.nan, logged) if repeats.any() else logged
     suspects = suspects_among(chunks, readings, shares)
     sensors = [
-        sensor or Quantizer.infer(row[~wild])
-        for sensor, row, wild in zip(given, readings, suspects, strict=True)
+        sensor or Quantizer.infer(row[~outliers])
+        for sensor, row, outliers in zip(given, readings, suspects, strict=True)
     ]
     sensors = [with_saturation(x, False, False) if may_saturate(x) else x for x in sensors]
-    evidence, settings = _from_rest(gather(chunks, readings, sensors, suspects), settings)
-    data, scaling = _scaled(evidence, sensors, settings, names)
-    unit, inputs = scaling.output_unit, evidence.records.inputs
+    observed, settings = _from_rest(gather(chunks, readings, sensors, suspects), settings)
+    data, scaling = _scaled(observed, sensors, settings, names)
+    unit, inputs = scaling.output_unit, observed.records.inputs
     ranges = np.column_stack([inputs.min(axis=0), inputs.max(axis=0)])
     if epsilon is not None:
         settings = replace(settings, epsilon=np.maximum(epsilon / unit, ROUNDING / 2))
     with single_threaded_blas():
-        solution = identify(data, evidence.suspects, [may_saturate(x) for x in sensors], settings)
-        del data, evidence, inputs
+        solution = identify(data, observed.suspects, [may_saturate(x) for x in sensors], settings)
+        del data, observed, inputs
         for j, ends in enumerate(solution.saturated):
             sensors[j] = with_saturation(sensors[j], *ends) if any(ends) else sensors[j]
-        findings = [*diagnose(solution, names)]
+        findings = [*diagnose(solution)]
         model = _model(solution, scaling, sensors, settings, epsilon, findings)
         default = solution.alternatives is not None
         run, feedback, limits = solution.run, solution.feedback, [*limited_order(solution)]
@@ -91,20 +92,20 @@ def fit_model(
         del solution
 
         settings.progress.note("checking the model on every reading")
-        evidence, smoother = gather(chunks, readings, sensors, suspects), parts_of(model).smoother
-        found = _reconstruct(smoother, evidence, settings)
-        every = gather(chunks, logged, sensors, suspects) if repeats.any() else evidence
+        observed, smoother = gather(chunks, readings, sensors, suspects), parts_of(model).smoother
+        found = _reconstruct(smoother, observed, settings)
+        every = gather(chunks, logged, sensors, suspects) if repeats.any() else observed
         distance = every.records.distance(found.output)
-        counts = trimmed_counts(settings.outlier_fraction or 0.0, evidence.records)
-        counts = np.maximum(counts - found.wild.sum(axis=1), 0)
-        met = np.maximum(bound_met(np.where(found.wild, 0, distance), counts), 0)
+        counts = trimmed_counts(settings.outlier_fraction or 0.0, observed.records)
+        counts = np.maximum(counts - found.outliers.sum(axis=1), 0)
+        met = np.maximum(bound_met(np.where(found.outliers, 0, distance), counts), 0)
         if epsilon is None:
             smoother = replace(smoother, epsilons=tuple(met.ravel().tolist()))
-        limit = tolerance(smoother, evidence)
+        limit = tolerance(smoother, observed)
         outliers = distance > np.maximum(limit, met)
         model, percents = with_parts(model, smoother=smoother), None
         if default:
-            percents = plant_fit(model, evidence, outliers)[1]
+            percents = plant_fit(model, observed, outliers)[1]
         model = with_parts(
             model,
             quality=percents
@@ -112,49 +113,49 @@ def fit_model(
             input_ranges=ranges,
             n_outliers=tuple(outliers.sum(axis=1).tolist()),
         )
-        if (
-            percents and not findings and model.disturbance is not None
-        ):  # else the fit is the best there is
-            poor = [*worse_than_the_mean(percents, names)]
+        if percents and not findings and model.disturbance is not None:
+            poor = [*worse_than_the_mean(percents)]
             # A controller that cancels a disturbance leaves this too, and the plant may be known.
             findings += poor if poor and (not feedback or any(gains_undetermined(model))) else []
-        departures = smoother.departures(evidence.records, found) if default else []
-        system, (inner, found) = smoother.system, smoother.linear_view(evidence.records, found)
+        departures = smoother.departures(observed.records, found) if default else []
+        system, (inner, found) = smoother.system, smoother.linear_view(observed.records, found)
         states = system.realization_states(system.deviations(inner), *found[:2])
-    messages = [finding.message for finding in findings + limits]
-    return Outcome(
+    findings += limits
+    return FitResult(
         model,
         states,
         outliers,
         met[:, 0],
         (met <= limit)[:, 0],
         run,
-        messages,
+        findings,
         departures,
         repeats.sum(axis=1),
     )
 
 
-def _from_rest(evidence: Evidence, settings: Settings) -> tuple[Evidence, Settings]:
+def _from_rest(observed: Observations, settings: Settings) -> tuple[Observations, Settings]:
     """With the input that the plant rested under as one more sample before each chunk."""
     if (before := settings.rest_input) is None:
-        return evidence, settings
-    data, readings, suspects = evidence
-    if settings.timings is not None:  # a constant input's direct term is only a second intercept
+        return observed, settings
+    data, readings, suspects = observed
+    if settings.timings is not None:  # a constant input's feedthrough is only a second intercept
         pairs = zip(settings.timings, np.ptp(data.inputs, axis=0), strict=True)
-        timings = tuple(x._replace(direct=x.direct and bool(span or x.lag)) for x, span in pairs)
+        timings = tuple(
+            x._replace(feedthrough=x.feedthrough and bool(span or x.lag)) for x, span in pairs
+        )
         settings = replace(settings, timings=timings)
     places = data.starts[:-1]
     readings, suspects = (
         np.insert(readings, places, np.nan, axis=1),
         np.insert(suspects, places, False, axis=1),
     )
-    return Evidence(data.after(before), readings, suspects), settings
+    return Observations(data.after(before), readings, suspects), settings
 
 
-def _reconstruct(smoother: Smoother, evidence: Evidence, settings: Settings) -> Reconstruction:
+def _reconstruct(smoother: Smoother, observed: Observations, settings: Settings) -> Reconstruction:
     """The outputs as `predict` gives them, but from rest if that was declared."""
-    data, _, suspects = evidence
+    data, _, suspects = observed
     if not settings.at_rest:
         return smoother(data, suspects, agree=settings.epsilon is not None)
     before = data.inputs[data.first_rows] if settings.rest_input is None else settings.rest_input
@@ -162,16 +163,11 @@ def _reconstruct(smoother: Smoother, evidence: Evidence, settings: Settings) -> 
 
 
 def _scaled(
-    evidence: Evidence, sensors: list[Quantizer], settings: Settings, names: Names
+    observed: Observations, sensors: list[Quantizer], settings: Settings, names: Names
 ) -> tuple[Records, Scaling]:
-    data = replace(
-        evidence.records,
-        intercept=settings.intercept,
-        integrator=settings.integrator,
-        at_rest=bool(settings.at_rest),
-    )
-    clean = data.without(evidence.suspects)
-    counts = (clean.aligned(settings.timings) if settings.timings else clean).counts
+    data = observed.records
+    clean = data.without(observed.suspects)
+    counts = (settings.structure(data.n_inputs).align(clean) if settings.timings else clean).counts
     if not counts.all():
         which = f" of {names.outputs[int(counts.argmin())]}" * (len(counts) > 1)
         raise ValueError(
@@ -183,7 +179,9 @@ def _scaled(
         check_grid_size(*sizes, data.n_inputs, settings.grid_size)
     bounds = np.zeros(len(sensors)) if settings.epsilon is None else settings.epsilon.ravel()
     fallbacks = [_nominal_size(*pair) for pair in zip(sensors, bounds, strict=True)]
-    scaling = Scaling.of(clean.with_readings(), fallbacks)
+    scaling = Scaling.of(
+        clean.with_readings(), fallbacks, settings.intercept, bool(settings.at_rest)
+    )
     return scaling.apply(data), scaling
 
 
@@ -205,24 +203,24 @@ def _model(
     best = solution.best
     if epsilon is None:
         scaling = replace(scaling, output_unit=scaling.output_unit * _shrinkage(best))
-    system = scaling.system(best.fit.dynamics, best.fit.gains, best.fit.static, best.timings)
+    system = scaling.system(best.fit.dynamics, best.fit.Bt, best.fit.static, best.timings)
     system = replace(system, output_lags=solution.output_lags)
     noises = noises_to_forecast_with(best)
     least_noise = min(noise.white for noise in noises)
-    prior, state_size = scaling.state_prior(best.data, best.fit, system, least_noise)
+    prior, state_size = scaling.state_prior(best.aligned, best.fit, system, least_noise)
     units = scaling.output_unit.ravel().tolist()
     noises = tuple(
         replace(x, floor=0.0).scaled(unit) for x, unit in zip(noises, units, strict=True)
     )
     bounds = np.zeros(len(sensors)) if epsilon is None else epsilon.ravel()
     shares = (settings.outlier_fraction,) * len(sensors)
-    levels = tuple(level_deviation(noise, best.data.n_samples) for noise in noises)
+    levels = tuple(level_deviation(noise, best.aligned.n_samples) for noise in noises)
     smoother = Smoother(system, prior, noises, tuple(bounds.tolist()), shares, levels)
     posterior = None
     if solution.plausible:
-        undetermined = np.zeros(system.direct.shape, dtype=bool)
+        undetermined = np.zeros(system.D.shape, dtype=bool)
         for finding in findings:
-            undetermined[finding.gains] = True
+            undetermined[finding.undetermined] = True
         weights = np.array([weight for weight, _ in solution.plausible])
         components = tuple(component for _, component in solution.plausible)
         posterior = Posterior(
@@ -243,6 +241,8 @@ def _model(
 
 def _shrinkage(best: Candidate) -> Array:
     """Where any multiple of a model is as good, take the one that is the size of the readings."""
-    data = best.data
+    data = best.aligned
     size = np.sqrt((best.fit.output**2).sum(axis=1, where=data.seen) / np.maximum(data.counts, 1))
-    return np.where(data.hides_gain, OUTPUT_RMS / np.maximum(size, OUTPUT_RMS), 1.0)[:, None]
+    return np.where(
+        data.hides_gain(best.structure.intercept), OUTPUT_RMS / np.maximum(size, OUTPUT_RMS), 1.0
+    )[:, None]

@@ -9,9 +9,10 @@ from sklearn.utils import check_random_state
 
 from .._utils.progress import Progress
 from .._utils.support import Array, check_number
+from .._utils.wording import option, parameter
 from ..identification.kernels.state_space import MAX_LAGS
-from ..identification.records import Timing
 from ..identification.settings import Settings
+from ..identification.structure import Timing
 from ..poles import PoleRegion
 from ..quantizer import Quantizer
 
@@ -56,13 +57,15 @@ def resolve(
     if epsilon is not None or not parameters["refine"]:  # the paper's problem: "auto" means none
         if any(curves):
             raise ValueError(
-                "curves must be False with a number for epsilon, or with refine=False: those pose "
-                "the linear problem of the paper, in which nothing else is inferred."
+                f"{parameter('curves')} must be off with a number for {parameter('epsilon')}, or "
+                f"with {option('refine', False)}: those pose the linear problem of the paper, in "
+                "which nothing else is inferred."
             )
         if disturbance:
             raise ValueError(
-                'disturbance must be 0 or "auto" with a number for epsilon, or with refine=False: '
-                "those bound all that the plant does not explain."
+                f'{parameter("disturbance")} must be 0 or "auto" with a number for '
+                f"{parameter('epsilon')}, or with {option('refine', False)}: those bound all that "
+                "the plant does not explain."
             )
         delay, disturbance, share = (0 if x is None else x for x in (delay, disturbance, share))
         at_rest = bool(at_rest)
@@ -121,9 +124,9 @@ def _check_plain(parameters: dict[str, Any]) -> None:
         parameters[name] for name in ("refine", "fit_intercept", "max_order")
     ):
         raise ValueError(
-            "integrator must be False with refine=False, fit_intercept=False or max_order=0: the "
-            "paper's grid has no pole at 1, an integrator's level is an intercept, and it is a "
-            "pole."
+            f"{parameter('integrator')} must be off with {option('refine', False)}, "
+            f"{option('fit_intercept', False)} or {option('max_order', 0)}: the paper's grid has "
+            "no pole at 1, an integrator's level is an intercept, and it is a pole."
         )
 
 

@@ -12,31 +12,24 @@ import numpy as np
 from .._utils.chunks import Chunks
 from .._utils.support import Array, printable
 from ..exceptions import NonlinearityWarning
-from ..identification.checks.linearity import Departure
 from ..identification.checks.outliers import screen
 from ..identification.checks.repeats import find_repeats
 from ..identification.reconstruction import Smoother
 from ..identification.records import Records
-from ..model import AnyModel, LinearModel, labels_of, parts_of
+from ..model import AnyModel, labels_of, parts_of
 from ..quantizer import Quantizer, check_levels, rejects
 
 _DRAWS = 40  # of the model, for its part of a deviation; that part is then known to about 10%
 
-_SYMPTOMS = {
-    "input curve": "the effect of {} is not in proportion to it, as with a dead band or a limit",
-    "output curve": "the gain changes with the output's level, as with a curved sensor",
-    "backlash": "the effect of {} depends on which way it last moved, as with backlash",
-    "varying speed": "its speed changes with the output's level, as that of a draining tank does",
-}
 ROUNDING = 1e-9  # of the output's size: what "within epsilon" forgives
 
 
-class Evidence(NamedTuple):
+class Observations(NamedTuple):
     """Data in the user's units, over the samples whose inputs are known."""
 
     records: Records
     readings: Array  # (outputs, samples), with NaN for a missing one
-    suspects: Array  # mask of those that are wild whatever the plant
+    suspects: Array  # mask of those that are outliers whatever the plant
 
 
 def read_readings(
@@ -76,7 +69,7 @@ def model_readings(model: AnyModel, chunks: Chunks, name: str, values: Any) -> A
 
 
 def suspects_among(chunks: Chunks, readings: Array, shares: Sequence[float | None]) -> Array:
-    """For the outputs whose share of wild readings is not stated."""
+    """For the outputs whose share of outliers is not stated."""
     suspects = np.zeros(readings.shape, dtype=bool)
     for j, share in enumerate(shares):
         if share is None and chunks.runs:
@@ -95,17 +88,17 @@ def repeats_among(chunks: Chunks, readings: Array, shares: Sequence[float | None
 
 def gather(
     chunks: Chunks, readings: Array, quantizers: Sequence[Quantizer], suspects: Array
-) -> Evidence:
+) -> Observations:
     """Each reading's cell. A suspect stays a point, so that it cannot change an inferred sensor."""
     lower, upper = np.empty(readings.shape), np.empty(readings.shape)
     for j, sensor in enumerate(quantizers):
         lower[j], upper[j] = sensor.cells(np.where(suspects[j], np.nan, readings[j]))
     lower[suspects] = upper[suspects] = readings[suspects]
     runs = chunks.runs or [np.zeros((0, chunks.arrays[0].shape[1]))]
-    return Evidence(Records.join(runs, lower, upper), readings, suspects)
+    return Observations(Records.join(runs, lower, upper), readings, suspects)
 
 
-def evidence_for(model: AnyModel, chunks: Chunks, readings: Array) -> Evidence:
+def observations_for(model: AnyModel, chunks: Chunks, readings: Array) -> Observations:
     parts = parts_of(model)
     shares = parts.smoother.outlier_fractions
     readings = np.where(repeats_among(chunks, readings, shares), np.nan, readings)
@@ -129,12 +122,12 @@ def predict(
         output, variance = smoother.from_start(data, steady)
         alternatives = (other.from_start(data, steady)[0] for other in others)
     else:
-        data, _, suspects = evidence_for(model, chunks, readings)
+        data, _, suspects = observations_for(model, chunks, readings)
         found = smoother(data, suspects, agree=True, steady=steady, with_variance=with_std)
         output, variance = found.output, found.variance
         alternatives = (
             replace(other, outlier_fractions=other.stated_fractions)(
-                data.without(found.wild), np.zeros_like(suspects), steady=steady
+                data.without(found.outliers), np.zeros_like(suspects), steady=steady
             ).output
             for other in others
         )
@@ -154,11 +147,11 @@ def predict(
     return output, np.sqrt(variance)
 
 
-def tolerance(smoother: Smoother, evidence: Evidence) -> Array:
+def tolerance(smoother: Smoother, observed: Observations) -> Array:
     """How far each output may lie from a cell and be "within epsilon", as a column."""
-    limits, (data, _, wild) = [], evidence
+    limits, (data, _, outliers) = [], observed
     for j, epsilon in enumerate(smoother.epsilons):
-        edges = [(x[j], np.isfinite(x[j]) & ~wild[j]) for x in (data.lower, data.upper)]
+        edges = [(x[j], np.isfinite(x[j]) & ~outliers[j]) for x in (data.lower, data.upper)]
         low = min(x.min(where=kept, initial=np.inf) for x, kept in edges)
         high = max(x.max(where=kept, initial=-np.inf) for x, kept in edges)
         size = max(high - low, 0) or 7 * epsilon or 1.0
@@ -166,20 +159,22 @@ def tolerance(smoother: Smoother, evidence: Evidence) -> Array:
     return np.array(limits)[:, None]
 
 
-def plant_fit(model: AnyModel, evidence: Evidence, wild: Array) -> tuple[Array, list[float | None]]:
+def plant_fit(
+    model: AnyModel, observed: Observations, outliers: Array
+) -> tuple[Array, list[float | None]]:
     """The plant alone from its best initial states, and for each output its fit in percent.
 
     That is over the readings kept, with the output of a saturated one stopped at that reading.
     Within the dead time of a chunk's start the plant is NaN, since earlier inputs drove it there.
     """
-    data, readings, _ = evidence
+    data, readings, _ = observed
     smoother = parts_of(model).smoother.plant_alone()
-    plant = smoother(data.without(wild), np.zeros_like(wild)).plant
+    plant = smoother(data.without(outliers), np.zeros_like(outliers)).plant
     unexplained = data.times < smoother.system.total_lags[:, None]
     plant = np.where(unexplained, np.nan, plant)
     clipped = np.where(np.isinf(data.upper), np.minimum(plant, readings), plant)
     clipped = np.where(np.isinf(data.lower), np.maximum(clipped, readings), clipped)
-    rows = zip(readings, clipped, data.seen & ~wild & ~unexplained, strict=True)
+    rows = zip(readings, clipped, data.seen & ~outliers & ~unexplained, strict=True)
     return plant, [fit_percent(values[kept], output[kept]) for values, output, kept in rows]
 
 
@@ -194,28 +189,3 @@ def fit_percent(readings: Array, output: Array) -> float | None:
 
 def as_percent(fit: float | None) -> str:
     return "undefined for constant readings" if fit is None else f"{fit:.1f}%"
-
-
-def describe_departure(departure: Departure, model: AnyModel) -> str:
-    """Where it seems to be, how large it is, and the remedy."""
-    labels = labels_of(model)
-    output = (
-        printable(labels.outputs[departure.output])
-        if model.output_names or model.n_outputs > 1
-        else "the output"
-    )
-    source = "" if departure.input is None else printable(labels.inputs[departure.input])
-    symptom = _SYMPTOMS[departure.kind].format(source)
-    where = "" if isinstance(model, LinearModel) else " even between its curves"
-    remedy = "No static curve describes that: keep the plant within a narrower range"
-    if departure.kind == "backlash":
-        remedy += ", approached from one side, or take up the slack"
-    elif departure.is_static and isinstance(model, LinearModel):
-        remedy = "Pass curves=True to fit that too, or keep the plant within a narrower range"
-    elif departure.is_static:
-        remedy = "Allow all curves with curves=True, if you did not; else keep to a narrower range"
-    return (
-        f"The plant is not linear{where}: {symptom}. That explains about "
-        f"{departure.size:.0%} of the movement of {output}, which the model and its bands leave "
-        f"out. {remedy}."
-    )

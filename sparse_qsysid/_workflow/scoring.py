@@ -11,7 +11,7 @@ from .._utils.chunks import Chunks
 from .._utils.support import Array
 from ..model import AnyModel, parts_of
 from ..quantizer import admitting, as_levels
-from .prediction import evidence_for, model_readings, suspects_among
+from .prediction import model_readings, observations_for, suspects_among
 
 WARMUP = 0.25
 
@@ -41,7 +41,7 @@ def forecast(
             f"y has no readings to score after the first {warmup:.0%} of each chunk, which only "
             "estimates the state. Pass longer chunks."
         )
-    early = evidence_for(model, chunks, np.where(late, np.nan, readings))
+    early = observations_for(model, chunks, np.where(late, np.nan, readings))
     outputs, forecasts = parts.smoother(early.records, early.suspects).output, []
     weights = None
     if sample_weight is not None:

@@ -13,15 +13,16 @@ from contextlib import contextmanager
 from functools import cache
 from threading import Timer
 
-from .arguments import build_parser
-from .messages import with_flags
+from .._utils.wording import naming_flags
+from .arguments import build_parser, flags_of
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status; a user's mistake gives one line and status 2."""
     arguments = build_parser().parse_args(argv)
     try:
-        return _run(arguments)
+        with naming_flags(flags_of(arguments)):
+            return _run(arguments)
     except BaseException as error:
         if _was_interrupted(error):
             return 130
@@ -42,14 +43,14 @@ def _run(arguments: Namespace) -> int:
     try:
         with warnings.catch_warnings(), _interruptible():
             warnings.filterwarnings("always", module=__package__)
-            warnings.showwarning = lambda message, *_, **__: show(with_flags(str(message)))
+            warnings.showwarning = lambda message, *_, **__: show(str(message))
             getattr(commands, arguments.command)(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit would complain
         return 1
     except (ValueError, OSError, ImportError, MemoryError) as error:
         named = isinstance(error, OSError) and error.filename
-        message = f"{error.filename}: {error.strerror}" if named else with_flags(str(error))  # type: ignore[union-attr]
+        message = f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[union-attr]
         print(f"sparse-qsysid: error: {printable(message or 'out of memory')}", file=sys.stderr)
         return 2
     return 0

@@ -9,6 +9,12 @@ from typing import Any
 from .. import __version__
 from .._utils.time_units import TIME_UNITS
 
+_OTHER_NAMES = {
+    "fit_intercept": "--no-intercept",
+    "refine": "--no-refine",
+    "random_state": "--seed",
+    "integrator": "--integrator",  # which `tune` advises for the fit
+}
 _KIND: dict[str, Any] = {"type": str.upper, "choices": ["PI", "PID"]}
 
 
@@ -92,6 +98,12 @@ def build_parser() -> argparse.ArgumentParser:
         help="each chunk's state, without readings (zero)",
     )
     return parser
+
+
+def flags_of(arguments: argparse.Namespace) -> dict[str, str]:
+    """Return the flag for each parameter that this command sets, for messages to name."""
+    flags = {name: f"--{name.replace('_', '-')}" for name in vars(arguments)}
+    return flags | _OTHER_NAMES
 
 
 def _add_log_flags(parser: argparse.ArgumentParser, *, required: bool) -> None:
@@ -205,7 +217,7 @@ def _add_model_flags(group: Any) -> None:
         "--integrator", action="store_true", help="the plant is a level or a position"
     )
     group.add_argument(
-        "--outlier-fraction", type=number, metavar="SHARE", help="of wild readings (auto)"
+        "--outlier-fraction", type=number, metavar="SHARE", help="of outliers (auto)"
     )
     group.add_argument(
         "--no-intercept", action="store_false", dest="fit_intercept", help="no output offset"

@@ -23,7 +23,6 @@ from ..plotting._page import draw_loop_page, draw_page
 from ..validation import validate
 from .files import as_table, blank_figure, check_targets, render, write_predictions
 from .holdout import judge_the_rest, start_of
-from .messages import with_flags
 from .options import build_estimator, log_arguments, reading_options
 from .summary import as_json, describe, process_models, summarise
 from .tuning import as_object, check_tuning_flags, tuned
@@ -150,7 +149,7 @@ def _collected_warnings() -> Iterator[list[str]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         yield messages
-    messages.extend(dict.fromkeys(with_flags(str(warning.message)) for warning in caught))
+    messages.extend(dict.fromkeys(str(warning.message) for warning in caught))
 
 
 def _with_warnings(text: str, messages: list[str]) -> str:

@@ -51,7 +51,7 @@ def summarise(
     whole, sensors = estimator.model_, parts_of(estimator.model_).quantizers
     model = linear_part(whole)
     percents = [output.fit_percent for output in checks.outputs]
-    wild = as_table(estimator.outliers_)
+    outliers = as_table(estimator.outliers_)
 
     def each(values: Any) -> Any:
         return list(values) if model.n_outputs > 1 else values[0]
@@ -92,11 +92,11 @@ def summarise(
         "sample_time": log.sample_time,
         "step": each([sensor.step for sensor in sensors]),
         "offset": each([sensor.offset for sensor in sensors]),
-        "outliers": int(wild.sum()),
+        "outliers": int(outliers.sum()),
         "outlier_values": each(
             [
                 z[mask][:_MAX_LISTED].tolist()
-                for z, mask in zip(as_table(log.readings), wild, strict=True)
+                for z, mask in zip(as_table(log.readings), outliers, strict=True)
             ]
         ),
         "validation": {"passed": checks.passed, "doubts": checks.doubts},
@@ -142,10 +142,10 @@ def describe(
             lines.append(
                 line + " (that part is too flat to judge by its percentage)" * holdout.too_flat[j]
             )
-        if (wild := as_table(estimator.outliers_)[j]).any():
+        if (outliers := as_table(estimator.outliers_)[j]).any():
             lines.append(
-                f"outliers{of} set aside: {wild.sum()}: "
-                f"{list_values(as_table(log.readings)[j, wild])}"
+                f"outliers{of} set aside: {outliers.sum()}: "
+                f"{list_values(as_table(log.readings)[j, outliers])}"
             )
         failed = [
             test.name

@@ -1,4 +1,4 @@
-"""What a fixed system's outputs were, given readings: states, disturbances and wild readings."""
+"""What a fixed system's outputs were, given readings: states, disturbances and outliers."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Reconstruction(NamedTuple):
     states: Array  # (chunks, order), after the longest lag
     plant: Array
     output: Array  # with the disturbance
-    wild: Array
+    outliers: Array
     variance: Array | None = None  # of `output`, from the state and the disturbance
 
 
@@ -53,12 +53,13 @@ class Smoother:
         steady: bool = False,
         with_variance: bool = False,
     ) -> Reconstruction:
-        """`suspects` are thought to be wild. With `agree`, states move to meet the noise bounds.
+        """Return the most probable states and outputs, and the outliers.
 
+        `suspects` are thought to be outliers. With `agree`, states move to meet the noise bounds.
         With `steady`, a state is expected at the rest state of its chunk's first input.
         """
         system, data = self.system, self.system.deviations(data)
-        aligned = data.advanced(system.output_lags).aligned(system.timings)
+        aligned = data.advanced(system.output_lags).lagged(system.lags)
         later = data.times >= system.lag if system.lag else slice(None)
         means = np.tile(self.prior.mean, (data.n_chunks, 1))
         if steady:
@@ -76,12 +77,12 @@ class Smoother:
             kept = aligned.without(ignored)
             states, roots = self._states(kept, means, agree)
             plant, shifted = self._respond(kept, states)
-            wild = (
+            outliers = (
                 detect(aligned, shifted, ignored, self.noises, shares) if attempt < 2 else ignored
             )
-            if (wild == ignored).all():
+            if (outliers == ignored).all():
                 break
-            ignored = wild
+            ignored = outliers
         output, variance = self._with_disturbance(kept, shifted)
         if with_variance:
             variance += self._state_variance(kept, states, roots, output)
@@ -92,18 +93,18 @@ class Smoother:
     def from_rest(
         self, data: Records, suspects: Array, before: Array, agree: bool
     ) -> Reconstruction:
-        """For chunks that rested under the inputs `before`, so that only levels are unknown."""
+        """Return the same for chunks that rested under the inputs `before`."""
         system, spread = self.system, self.prior.spread.copy()
         lead = int(system.total_lags.max()) + 1
         spread[: system.n_stable] = 0
         # Unread samples at rest fill the dead time, so that every reading is explained.
         longer = data.after(before, lead)
-        own, wild = longer.times >= lead, np.zeros(longer.lower.shape, dtype=bool)
-        wild[:, own] = suspects
+        own, outliers = longer.times >= lead, np.zeros(longer.lower.shape, dtype=bool)
+        outliers[:, own] = suspects
         pinned = replace(self, prior=StatePrior(self.prior.mean, spread))
-        found = pinned(longer, wild, agree=agree, steady=True)
+        found = pinned(longer, outliers, agree=agree, steady=True)
         # The states are those of the last unread sample; they are wanted after the longest lag.
-        aligned = system.deviations(longer).aligned(system.timings)
+        aligned = system.deviations(longer).lagged(system.lags)
         states = system.states_after(aligned, found.states, lead)
         return Reconstruction(states, *(x[:, own] for x in found[1:4]))
 
@@ -115,7 +116,7 @@ class Smoother:
         system, data = self.system, self.system.deviations(data)
         if steady:
             states = system.rest_states(data.inputs[data.starts[:-1]])
-            output = system.respond(data.aligned(system.timings, skip=0), states)
+            output = system.respond(data.lagged(system.lags, skip=0), states)
         else:
             output = system.respond(system.from_zero(data), np.zeros((data.n_chunks, system.order)))
         if any(system.output_lags):  # until then, each output rests where it began
@@ -145,9 +146,9 @@ class Smoother:
         return []
 
     def departures(self, data: Records, found: Reconstruction) -> list[Departure]:
-        """From linearity, in data that were reconstructed as `found`."""
+        """Return the departures from linearity, in data that were reconstructed as `found`."""
         data, found = self.linear_view(data, found)
-        data, straight = self.system.deviations(data.without(found.wild)), self.linear is self
+        data, straight = self.system.deviations(data.without(found.outliers)), self.linear is self
         plant = self.with_levels(data, found)
         return find_departures(self.system, self.noises, data, plant, prefer_curves=straight)
 
@@ -165,7 +166,7 @@ class Smoother:
         return tuple(share or 0.0 for share in self.outlier_fractions)
 
     def plant_alone(self) -> Smoother:
-        """One that takes the disturbance for white noise, and so finds the best-fitting states."""
+        """Return a smoother that takes the disturbance for white noise, to fit the states best."""
         noises = (Noise(np.sqrt(x.white**2 + x.variance)) for x in self.noises)
         return replace(self, noises=tuple(noises), outlier_fractions=self.stated_fractions)
 
@@ -185,10 +186,10 @@ class Smoother:
         units = np.array([[noise.white] for noise in self.noises])
         sizes = np.abs(spread).max(axis=1)
         sizes[: system.order] = sizes[: system.order].max(initial=0) or 1.0
-        matrix = direct_sum(system.matrix, np.eye(levels.shape[1]))
+        matrix = direct_sum(system.A, np.eye(levels.shape[1]))
         free = FreeResponses(
             matrix,
-            np.ascontiguousarray(np.c_[system.rows, levels] * sizes / units),
+            np.ascontiguousarray(np.c_[system.C, levels] * sizes / units),
             spread / sizes[:, None],
         )
         n_trimmed = trimmed_counts(self.stated_fractions, data)
@@ -244,7 +245,7 @@ class Smoother:
         return variance
 
     def _with_head(self, rest: Reconstruction, data: Records, suspects: Array) -> Reconstruction:
-        """The first outputs came from earlier inputs, so only their own readings tell of them.
+        """Return `rest` with the first outputs, which only their own readings tell of.
 
         Each is as near to the first known output as its cell allows, and a gap follows the next.
         """
@@ -256,10 +257,10 @@ class Smoother:
             whole[:, later] = values
             return data.delayed(whole, system.output_lags, 0) if any(system.output_lags) else whole
 
-        data, wild = data.without(suspects), np.where(head, suspects, placed(rest.wild))
+        data, outliers = data.without(suspects), np.where(head, suspects, placed(rest.outliers))
         plant, output = placed(rest.plant), placed(rest.output)
         reached, first = data.lengths > lags, np.minimum(data.starts[:-1] + lags, len(later) - 1)
-        level = system.rows @ rest.states.T + system.intercept[:, None]
+        level = system.C @ rest.states.T + system.intercept[:, None]
         level = np.where(reached, np.take_along_axis(output, first, 1), level)
         disturbance = reached * np.take_along_axis(output - plant, first, 1)
         known = level.copy()
@@ -273,16 +274,16 @@ class Smoother:
             output[:, rows] = np.where(time < lags, level[:, chunks], output[:, rows])
             plant[:, rows] = np.where(time < lags, (level - disturbance)[:, chunks], plant[:, rows])
         if rest.variance is None:
-            return Reconstruction(rest.states, plant, output, wild)
+            return Reconstruction(rest.states, plant, output, outliers)
         white, drifting = np.array([[x.white**2, x.variance] for x in self.noises]).T[..., None]
-        unseen = ((system.rows @ self.prior.spread) ** 2).sum(axis=1, keepdims=True) + drifting
+        unseen = ((system.C @ self.prior.spread) ** 2).sum(axis=1, keepdims=True) + drifting
         by_cell = np.minimum((data.upper - data.lower) ** 2 / 12 + white, unseen)
         variance = np.where(head, by_cell, placed(rest.variance))
-        return Reconstruction(rest.states, plant, output, wild, variance)
+        return Reconstruction(rest.states, plant, output, outliers, variance)
 
 
 def level_deviation(noise: Noise, n_samples: int) -> float:
-    """How far the mean of a disturbance may be off in another run, if so many samples showed it.
+    """Return the deviation of a disturbance's mean in another run, if so many samples showed it.
 
     A slow one was seen too briefly for its mean to be known. A quick one says nothing of a level.
     """

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,45 +15,19 @@ _NO_BLUR = np.zeros(0)
 _LONG = 80_000  # samples, from which a pass over the data costs more than the rest of a step
 
 
-class Timing(NamedTuple):
-    """An input acts `lag` samples late: on the states, and with `direct` on the output too."""
-
-    lag: int
-    direct: bool
-
-    @classmethod
-    def of(cls, delay: int) -> Timing:
-        """What a user means by a delay: only 0 has a direct term."""
-        return cls(max(delay - 1, 0), delay == 0)
-
-    @property
-    def delay(self) -> int:
-        """Samples before the output can move. The states take one."""
-        return self.lag + (not self.direct)
-
-
 @dataclass(frozen=True, eq=False)
 class Records:
-    """Chunks laid end to end. A missing reading's cell is the whole line.
-
-    The six fields from `timings` on say which terms a model of these data has, beside its poles.
-    """
+    """Chunks laid end to end. A missing reading's cell is the whole line."""
 
     inputs: Array  # (samples, inputs)
     lower: Array  # (outputs, samples)
     upper: Array
     starts: Array  # where each chunk begins, and where the last ends
-    timings: tuple[Timing, ...] = ()  # as given to `aligned`
-    intercept: bool = False
-    integrator: bool = False
-    at_rest: bool = False  # each chunk's first input had been held for long
-    all_pole: bool = False  # no zeros, as for lags in series; for one input and one output
-    trend: bool = False  # each output drifts at a steady rate, which is no part of the plant
-    feedback: bool = False  # an input follows the readings
     blur: Array | None = None  # (outputs, samples): each reading's white variance over the usual
+    mid_run: bool = False  # whether `windows` made some chunk begin later than its run did
 
     @classmethod
-    def join(cls, inputs: Sequence[Array], lower: Array, upper: Array) -> Records:
+    def join(cls, inputs: Sequence[Array], lower: Array, upper: Array) -> Self:
         """From the inputs of each chunk, and the cells of all."""
         starts = np.cumsum([0, *map(len, inputs)], dtype=np.int64)
         arrays = np.concatenate(inputs), np.atleast_2d(lower), np.atleast_2d(upper)
@@ -119,10 +93,9 @@ class Records:
     def has_one_threshold(self) -> bool:
         return not np.isnan(self.only_thresholds).any()
 
-    @property
-    def hides_gain(self) -> Array:
-        """For each output, whether any multiple of a model would give the same readings."""
-        return ~np.isnan(self.only_thresholds) if self.intercept else self.only_thresholds == 0
+    def hides_gain(self, intercept: bool) -> Array:
+        """Return, for each output, whether any multiple of a model would give the same readings."""
+        return ~np.isnan(self.only_thresholds) if intercept else self.only_thresholds == 0
 
     @cached_property
     def finest_cells(self) -> Array:
@@ -134,11 +107,6 @@ class Records:
         """For each output, the mean over its readings of what a closed cell's middle is off by."""
         widths = self.upper - self.lower
         return np.sum(widths**2, axis=1, where=widths < np.inf) / 12 / np.maximum(self.counts, 1)
-
-    @cached_property
-    def driving(self) -> Array:
-        """What drives the states. An integrator also gets a constant: its input's offset."""
-        return np.c_[self.inputs, np.ones(self.n_samples)] if self.integrator else self.inputs
 
     @cached_property
     def input_spans(self) -> Array:
@@ -154,20 +122,6 @@ class Records:
     def first_rows(self) -> Array:
         """The sample at which each chunk begins; any sample, for an empty one."""
         return np.minimum(self.starts[:-1], self.n_samples - 1)
-
-    @cached_property
-    def direct(self) -> Array:
-        """The inputs that have a direct term."""
-        return np.flatnonzero([timing.direct for timing in self.timings])
-
-    @cached_property
-    def static(self) -> Array:
-        """What acts on the outputs with no dynamics: direct terms, a trend, and the intercept."""
-        static = np.ones((self.n_samples, len(self.direct) + self.trend + self.intercept))
-        if self.trend:
-            static[:, len(self.direct)] = np.linspace(-1, 1, self.n_samples)
-        static[:, : len(self.direct)] = self.inputs[:, self.direct]
-        return static
 
     def typical_outputs(self) -> Array:
         """The middle of each closed cell, the edge of each open one, and 0 for a missing one."""
@@ -202,14 +156,14 @@ class Records:
         """An array whose last axis is the samples, as one piece for each chunk."""
         return np.split(flat, self.starts[1:-1], axis=-1)
 
-    def without(self, dropped: Array) -> Records:
+    def without(self, dropped: Array) -> Self:
         """The same data, with the readings in the mask `dropped` missing."""
         if not dropped.any():
             return self
         lower, upper = np.where(dropped, -np.inf, self.lower), np.where(dropped, np.inf, self.upper)
         return replace(self, lower=lower, upper=upper)
 
-    def one_output(self, output: int) -> Records:
+    def one_output(self, output: int) -> Self:
         if self.n_outputs == 1:  # and so keeps what it has cached
             return self
         rows = slice(output, output + 1)
@@ -230,13 +184,13 @@ class Records:
         """The numbers of the samples in some stretches."""
         return np.arange(lengths.sum()) + np.repeat(begins + lengths - np.cumsum(lengths), lengths)
 
-    def windows(self, begins: Array, lengths: Array) -> Records:
-        """Some stretches of the samples, each as a chunk. Only a chunk's own start is at rest."""
+    def windows(self, begins: Array, lengths: Array) -> Self:
+        """Return some stretches of the samples, each as a chunk."""
         starts = np.append(0, np.cumsum(lengths)).astype(np.int64)
         rows = self.rows(begins, lengths)
-        at_rest = self.at_rest and bool(np.isin(begins, self.starts).all())
+        mid_run = not np.isin(begins, self.starts).all()
         readings = self._readings(lambda values, _: values.take(rows, 1))
-        return replace(self, inputs=self.inputs[rows], starts=starts, at_rest=at_rest, **readings)
+        return replace(self, inputs=self.inputs[rows], starts=starts, mid_run=mid_run, **readings)
 
     def blur_of(self, output: int) -> Array:
         """Empty if there is none, as the kernels take it."""
@@ -251,7 +205,7 @@ class Records:
             "blur": blur,
         }
 
-    def after(self, inputs: Array, count: int = 1) -> Records:
+    def after(self, inputs: Array, count: int = 1) -> Self:
         """With `count` unread samples before each chunk. `inputs` may have a row for each."""
         places = np.repeat(self.starts[:-1], count)
         inputs = np.broadcast_to(inputs, (self.n_chunks, self.n_inputs)).repeat(count, axis=0)
@@ -262,19 +216,18 @@ class Records:
             **self._readings(lambda values, missing: np.insert(values, places, missing, axis=1)),
         )
 
-    def aligned(self, timings: Sequence[Timing], skip: int | None = None) -> Records:
-        """Each input moved to the reading that it first acts on, so that delays cost no states.
+    def lagged(self, lags: Sequence[int], skip: int | None = None) -> Self:
+        """Return the data with each input moved to the reading that it first acts on.
 
-        The first `skip` readings of each chunk are left out: by default those that depend on
-        inputs from before it. With fewer, the chunk's first input stands in for those.
+        Dead time then costs no states. The first `skip` readings of each chunk are left out: by
+        default those that depend on inputs from before it. With fewer, the chunk's first input
+        stands in for those.
         """
-        lags = np.array([timing.lag for timing in timings])
-        skip = int(lags.max()) * (not self.at_rest) if skip is None else skip
-        moved = replace(self, timings=tuple(timings))
-        if lags.any():
+        moved, skip = self, max(lags) if skip is None else skip
+        if any(lags):
             inputs = self.inputs.copy()
             rows, first = np.arange(self.n_samples), np.repeat(self.starts[:-1], self.lengths)
-            for column in np.flatnonzero(lags):
+            for column in np.flatnonzero(lags).tolist():
                 inputs[:, column] = self.inputs[np.maximum(rows - lags[column], first), column]
             moved = replace(moved, inputs=inputs)
         if not skip:
@@ -282,7 +235,7 @@ class Records:
         return moved.windows(self.starts[:-1] + skip, np.maximum(self.lengths - skip, 0))
 
     def delayed(self, values: Array, lags: Sequence[int], fill: float) -> Array:
-        """Return each row of `values` moved later by its lag within each chunk, or earlier if < 0."""
+        """Return each row of `values` moved by its lag within each chunk; earlier if < 0."""
         moved, times = np.full_like(values, fill), self.times
         lengths = np.repeat(self.lengths, self.lengths)
         for target, row, lag in zip(moved, values, lags, strict=True):
@@ -290,20 +243,20 @@ class Records:
             target[rows] = row[rows - lag]
         return moved
 
-    def advanced(self, lags: Sequence[int]) -> Records:
+    def advanced(self, lags: Sequence[int]) -> Self:
         """Return the data with each output's readings moved earlier by its lag."""
         if not any(lags):
             return self
         back = [-lag for lag in lags]
         return replace(self, **self._readings(lambda x, missing: self.delayed(x, back, missing)))
 
-    def with_readings(self) -> Records:
+    def with_readings(self) -> Self:
         """Without the chunks that have no reading."""
         total = np.append(0, np.cumsum(self.seen.any(axis=0)))
         kept = np.diff(total[self.starts]) > 0
         return self if kept.all() else self.windows(self.starts[:-1][kept], self.lengths[kept])
 
-    def sample(self, size: int, max_windows: int, max_length: int = 0) -> Records:
+    def sample(self, size: int, max_windows: int, max_length: int = 0) -> Self:
         """At most `size` samples in at most `max_windows` windows, where the readings move most."""
         if self.n_samples <= size and self.n_chunks <= max_windows:
             return self
@@ -321,7 +274,7 @@ class Records:
         chosen = ranked[: min(max_windows, fitting)]
         return self.windows(begins[chosen], lengths[chosen])
 
-    def decimated(self, factor: int) -> Records:
+    def decimated(self, factor: int) -> Self:
         """One sample in `factor`, with the mean input until the next and the first reading.
 
         A chunk keeps its first input, under which it may have been at rest.

@@ -11,7 +11,8 @@ from .basis import direct_sum
 from .estimation.dynamics import Dynamics
 from .estimation.fit import Fit
 from .estimation.states import StatePrior
-from .records import Records, Timing
+from .records import Records
+from .structure import Aligned, Timing
 from .system import System
 
 INPUT_RMS, OUTPUT_RMS = 2.9, 1.8
@@ -31,9 +32,11 @@ class Scaling:
     output_unit: Array
 
     @classmethod
-    def of(cls, data: Records, fallbacks: list[float]) -> Scaling:
+    def of(
+        cls, data: Records, fallbacks: list[float], intercept: bool, at_rest: bool = False
+    ) -> Scaling:
         """`fallbacks` are the sizes of the outputs where the cells do not show them."""
-        input_offset = _operating_point(data) * data.intercept
+        input_offset = _operating_point(data, at_rest) * intercept
         input_size = np.sqrt(np.mean((data.inputs - input_offset) ** 2, axis=0))
         input_unit = np.where(input_size > 0, input_size, 1.0) / INPUT_RMS
         offsets, sizes = np.zeros((2, data.n_outputs, 1))
@@ -44,7 +47,7 @@ class Scaling:
             width = np.median(widths) if len(widths) else 0.0
             low = np.where(lower > -np.inf, lower, upper - width)
             outputs = (low + np.where(upper < np.inf, upper, lower + width)) / 2
-            offsets[j] = (outputs.mean() if np.ptp(outputs) else outputs[0]) * data.intercept
+            offsets[j] = (outputs.mean() if np.ptp(outputs) else outputs[0]) * intercept
             sizes[j] = np.sqrt(np.mean((outputs - offsets[j]) ** 2)) or width / 2 or fallback
         return cls(input_offset, input_unit, offsets, sizes / OUTPUT_RMS)
 
@@ -56,33 +59,33 @@ class Scaling:
         return replace(data, inputs=inputs, lower=lower, upper=upper)
 
     def system(
-        self, dynamics: Dynamics, gains: Array, static: Array, timings: tuple[Timing, ...]
+        self, dynamics: Dynamics, Bt: Array, static: Array, timings: tuple[Timing, ...]
     ) -> System:
         """The parameters of a `Fit`, in the user's units."""
         n_inputs, to_user = len(timings), self._to_user(dynamics)
-        matrix = to_user @ gains[:n_inputs].T / self.input_unit
-        rows = dynamics.basis[1][None] if dynamics.mixing is None else dynamics.mixing
+        B = to_user @ Bt[:n_inputs].T / self.input_unit
+        C = dynamics.basis[1][None] if dynamics.mixing is None else dynamics.mixing
         if dynamics.level is not None:
-            rows = np.c_[rows, dynamics.rows[:, -1]]
-        rows = rows if dynamics.mixing is None else rows * self.output_unit
-        direct, having = np.zeros((len(rows), n_inputs)), [x.direct for x in timings]
-        direct[:, having] = static[:, : sum(having)]
-        direct *= self.output_unit / self.input_unit
+            C = np.c_[C, dynamics.C[:, -1]]
+        C = C if dynamics.mixing is None else C * self.output_unit
+        D, having = np.zeros((len(C), n_inputs)), [x.feedthrough for x in timings]
+        D[:, having] = static[:, : sum(having)]
+        D *= self.output_unit / self.input_unit
         balance = None
         if dynamics.level is not None:  # of the inputs that hold it still, the nearest to usual
-            slopes, drift = gains[:-1, -1], gains[-1, -1]
+            slopes, drift = Bt[:-1, -1], Bt[-1, -1]
             balance = self.input_offset - self.input_unit * drift * slopes / (
                 slopes @ slopes + 1e-30
             )
-        system = System(dynamics.modes, matrix, rows, direct, np.zeros(len(rows)), timings, balance)
+        system = System(dynamics.modes, B, C, D, np.zeros(len(C)), timings, balance)
         if static.shape[1] == sum(having):
             return system
-        resting = rows @ self._operating_state(system) + direct @ self._operating_input(system)
+        resting = C @ self._operating_state(system) + D @ self._operating_input(system)
         intercept = (self.output_offset + self.output_unit * static[:, -1:])[:, 0] - resting
         return replace(system, intercept=intercept)
 
     def state_prior(
-        self, data: Records, fit: Fit, system: System, noise: float
+        self, data: Aligned, fit: Fit, system: System, noise: float
     ) -> tuple[StatePrior, float]:
         """From the states seen: a new chunk may start anywhere that the training chunks went.
 
@@ -119,13 +122,13 @@ class Scaling:
         return system.rest_states(self._operating_input(system)[None])[0]
 
 
-def _operating_point(data: Records) -> Array:
+def _operating_point(data: Records, at_rest: bool) -> Array:
     """The input whose rest state the prior on states is centred on.
 
     That is where every chunk rests at first, if they do. Otherwise an input that visits zero may
     start from rest there, and one that does not has its mean.
     """
-    rows = data.starts[:-1, None] + np.arange(1 if data.at_rest else RESTING)
+    rows = data.starts[:-1, None] + np.arange(1 if at_rest else RESTING)
     heads = data.inputs[rows.clip(0, data.n_samples - 1)]
     resting = np.ptp(heads, axis=(0, 1)) == 0
     offset = (data.inputs.min(axis=0) > 0) | (data.inputs.max(axis=0) < 0)

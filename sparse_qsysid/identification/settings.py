@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from .._utils.progress import Progress
 from .._utils.support import Array
 from ..poles import PoleRegion
-from .records import Records, Timing
+from .records import Records
+from .structure import Structure, Timing
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,18 @@ class Settings:
     tol: float
     rng: np.random.RandomState
     progress: Progress
+    feedthrough: bool = True  # whether the search may let an input act on the same sample's output
+    closed_loop: bool = False  # whether an input was found to follow the readings
+
+    def structure(self, n_inputs: int) -> Structure:
+        """Return the structure that was stated, with no dead time and a free start for "auto"."""
+        timings = self.timings or (Timing(0, self.feedthrough),) * n_inputs
+        at_rest, closed_loop = bool(self.at_rest), self.closed_loop
+        return Structure(timings, self.intercept, self.integrator, at_rest, closed_loop=closed_loop)
+
+    def for_part(self, part: Records) -> Settings:
+        """Return the settings for some windows of the data: only a run's start is at rest."""
+        return replace(self, at_rest=False) if self.at_rest and part.mid_run else self
 
     def n_trimmed(self, data: Records) -> Array:
         return trimmed_counts(self.outlier_fraction or 0.0, data)

@@ -10,15 +10,8 @@ from .admm.iteration import GridRun
 from .checks.feedback import Feedback
 from .curves.shape import Shapes
 from .estimation.covariance import Gaussian
+from .evidence.alternatives import Alternatives
 from .evidence.candidate import Candidate
-
-
-class Alternatives(NamedTuple):
-    """What the user ruled out, and the data clearly prefer."""
-
-    delays: tuple[int, ...] | None = None
-    integrator: bool = False
-    more_poles: bool = False
 
 
 class Solution(NamedTuple):
@@ -26,7 +19,7 @@ class Solution(NamedTuple):
     plausible: Sequence[tuple[float, Gaussian]]  # with weights; none for the paper's method
     run: GridRun
     feedback: Feedback = Feedback.NONE
-    despite_feedback: bool = False  # refitted for its simulation, which feedback can bias
+    refitted: bool = False  # by output error, which feedback can bias
     saturated: Sequence[tuple[bool, bool]] = ()  # each output's inferred ends that are open
     alternatives: Alternatives | None = None  # tried by the default search alone
     curves: tuple[Shapes, Array] | None = None  # and their rows of the first plausible model's root

@@ -11,7 +11,8 @@ from .._utils.support import Array, frozen
 from ..poles import order_of
 from .basis import direct_sum, realize
 from .kernels import state_space
-from .records import Records, Timing
+from .records import Records
+from .structure import Timing
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +25,9 @@ class System:
     """
 
     modes: Array
-    gains: Array  # B
-    rows: Array  # C
-    direct: Array  # D
+    B: Array
+    C: Array
+    D: Array
     intercept: Array
     timings: tuple[Timing, ...]
     input_offset: Array | None = None
@@ -42,8 +43,8 @@ class System:
         object.__setattr__(self, "output_lags", tuple(self.output_lags) or (0,) * n_outputs)
         if len(self.output_lags) != n_outputs:
             raise ValueError(f"output_lags must hold {n_outputs} numbers.")
-        shapes = {"gains": (order, n_inputs), "rows": (n_outputs, order)}
-        shapes |= {"direct": (n_outputs, n_inputs), "intercept": (n_outputs,)}  # type: ignore[dict-item]
+        shapes = {"B": (order, n_inputs), "C": (n_outputs, order)}
+        shapes |= {"D": (n_outputs, n_inputs), "intercept": (n_outputs,)}  # type: ignore[dict-item]
         if self.has_integrator:
             shapes["input_offset"] = (n_inputs,)  # type: ignore[assignment]
         for name, shape in shapes.items():
@@ -55,16 +56,20 @@ class System:
 
     @property
     def order(self) -> int:
-        return len(self.gains)
+        return len(self.B)
 
     @property
     def n_stable(self) -> int:
         return self.order - self.has_integrator
 
     @property
+    def lags(self) -> list[int]:
+        return [timing.lag for timing in self.timings]
+
+    @property
     def lag(self) -> int:
         """The longest of the inputs' lags."""
-        return max(timing.lag for timing in self.timings)
+        return max(self.lags)
 
     @property
     def total_lags(self) -> Array:
@@ -73,21 +78,21 @@ class System:
 
     @property
     def n_states(self) -> int:
-        """Of `state_space`."""
+        """The number of states of `state_space`."""
         return self.order + int(self.total_lags.sum())
 
     @cached_property
-    def matrix(self) -> Array:
+    def A(self) -> Array:
         stable = realize(self.modes)[0]
         return direct_sum(stable, np.eye(1)) if self.has_integrator else stable
 
     def channel(self, output: int, column: int) -> System:
-        """From one input to one output, without offsets."""
-        gains, direct = self.gains[:, [column]], self.direct[[output]][:, [column]]
+        """Return the system from one input to one output, without offsets."""
+        B, D = self.B[:, [column]], self.D[[output]][:, [column]]
         offset = np.zeros(1) if self.has_integrator else None
         lag, feedthrough = self.timings[column]
         timings = (Timing(lag + self.output_lags[output], feedthrough),)
-        return System(self.modes, gains, self.rows[[output]], direct, np.zeros(1), timings, offset)
+        return System(self.modes, B, self.C[[output]], D, np.zeros(1), timings, offset)
 
     def deviations(self, data: Records) -> Records:
         """With the inputs measured from `input_offset`."""
@@ -97,16 +102,16 @@ class System:
 
     def respond(self, aligned: Records, states: Array) -> Array:
         """The outputs (outputs, samples) for aligned deviations, from a state for each chunk."""
-        output = self.direct.dot(aligned.inputs.T)
-        self._run(self.rows, aligned.inputs, aligned.starts, states, output)
+        output = self.D.dot(aligned.inputs.T)
+        self._run(self.C, aligned.inputs, aligned.starts, states, output)
         output += self.intercept[:, None]
         return output
 
     def rest_states(self, deviations: Array) -> Array:
         """The state after each row of inputs was held for long. An integrator's is left at 0."""
         size, states = self.n_stable, np.zeros((len(deviations), self.order))
-        drive = self.gains[:size] @ deviations.T
-        states[:, :size] = np.linalg.solve(np.eye(size) - self.matrix[:size, :size], drive).T
+        drive = self.B[:size] @ deviations.T
+        states[:, :size] = np.linalg.solve(np.eye(size) - self.A[:size, :size], drive).T
         return states
 
     def states_after(self, aligned: Records, states: Array, count: int) -> Array:
@@ -118,9 +123,9 @@ class System:
 
     def from_zero(self, data: Records) -> Records:
         """Deviations aligned as if they had been zero before each chunk."""
-        aligned = data.aligned(self.timings, skip=0)
+        aligned = data.lagged(self.lags, skip=0)
         if self.lag:
-            aligned.inputs[data.times[:, None] < [timing.lag for timing in self.timings]] = 0
+            aligned.inputs[data.times[:, None] < self.lags] = 0
         return aligned
 
     def simulate(self, inputs: Array, state: Array) -> Array:
@@ -129,7 +134,7 @@ class System:
         data = self.from_zero(self.deviations(Records.join([inputs], cells, cells)))
         output = self.respond(data, np.zeros((1, self.order)))
         free = np.zeros(output.shape)
-        self._run(self.rows, 0 * data.inputs, data.starts, state[None, : self.order], free)
+        self._run(self.C, 0 * data.inputs, data.starts, state[None, : self.order], free)
         output = data.delayed(output - self.intercept[:, None], self.output_lags, 0.0)
         output += data.delayed(free, self.total_lags.tolist(), 0.0) + self.intercept[:, None]
         outputs, waits = self._register
@@ -147,36 +152,34 @@ class System:
         zero, level = np.zeros(states.shape), self.intercept[:, None]
         forced = head.delayed(self.respond(head, zero) - level, self.output_lags, 0.0) + level
         chunk, time = np.repeat(np.arange(data.n_chunks), lengths), head.times
-        waiting = np.zeros((data.n_chunks, len(self.rows), longest + 1))
+        waiting = np.zeros((data.n_chunks, len(self.C), longest + 1))
         waiting[chunk, :, time] = (outputs[:, data.starts[chunk] + time] - forced).T
         states = states - self.states_after(head, zero, self.lag)
         return np.hstack([states, waiting[:, *self._register]])
 
     def markov_parameters(self, count: int) -> Array:
         """The impulse response without the lags: (time, outputs, inputs)."""
-        n_outputs, n_inputs = self.direct.shape
+        n_outputs, n_inputs = self.D.shape
         response = np.zeros((n_outputs, n_inputs * (count - 1)))
         starts = np.arange(n_inputs + 1, dtype=np.int64) * (count - 1)
-        self._run(
-            self.rows, np.zeros((response.shape[1], n_inputs)), starts, self.gains.T, response
-        )
+        self._run(self.C, np.zeros((response.shape[1], n_inputs)), starts, self.B.T, response)
         later = response.reshape(n_outputs, n_inputs, count - 1).transpose(2, 0, 1)
-        return np.concatenate([self.direct[None], later])
+        return np.concatenate([self.D[None], later])
 
     def impulse_response(self, count: int) -> Array:
         """(time, outputs, inputs)."""
-        prompt = self.markov_parameters(count)
-        response = np.zeros(prompt.shape)
+        undelayed = self.markov_parameters(count)
+        response = np.zeros(undelayed.shape)
         for (output, column), lag in np.ndenumerate(self._channel_lags):
-            response[lag:, output, column] = prompt[: max(count - lag, 0), output, column]
+            response[lag:, output, column] = undelayed[: max(count - lag, 0), output, column]
         return response
 
     def frequency_response(self, omega: Array) -> Array:
         """(frequencies, outputs, inputs). An integrator's is infinite at zero."""
         z, size = np.exp(1j * omega)[:, None, None], self.n_stable
-        gains = np.broadcast_to(self.gains[:size], (len(z), size, len(self.timings)))
-        states = np.linalg.solve(z * np.eye(size) - self.matrix[:size, :size], gains)
-        response = self.rows[:, :size] @ states + self.direct
+        B = np.broadcast_to(self.B[:size], (len(z), size, len(self.timings)))
+        states = np.linalg.solve(z * np.eye(size) - self.A[:size, :size], B)
+        response = self.C[:, :size] @ states + self.D
         moving = omega != 0
         if self.has_integrator:
             response[moving] += self.slopes / (z[moving] - 1)
@@ -193,11 +196,11 @@ class System:
     @property
     def slopes(self) -> Array:
         """The lasting change of each output in a sample, for a unit of each input."""
-        return self.rows[:, self.n_stable :] @ self.gains[self.n_stable :]
+        return self.C[:, self.n_stable :] @ self.B[self.n_stable :]
 
     @property
     def lasting_gains(self) -> Array:
-        """What is left of a step in the long run: an integrator's slopes, or the steady gains."""
+        """The DC gains, or the slopes of an integrator."""
         return self.slopes if self.has_integrator else self.steady_gains
 
     def steady_outputs(self, inputs: Array) -> Array:
@@ -206,20 +209,18 @@ class System:
 
     def state_space(self) -> tuple[Array, Array, Array, Array]:
         """A, B, C and D with the lags: after the states, a shift register of outputs to come."""
-        order, (n_outputs, n_inputs) = self.order, self.direct.shape
+        order, (n_outputs, n_inputs) = self.order, self.D.shape
         longest = int(self.total_lags.max())
         # A stage for each sample of the longest lag, and one for the outputs themselves.
         full = order + longest * n_outputs
         chain = np.zeros((full + n_outputs, full))
         chain[order + n_outputs :, order:] = np.eye(full - order)
-        chain[:order, :order], chain[order : order + n_outputs, :order] = self.matrix, self.rows
+        chain[:order, :order], chain[order : order + n_outputs, :order] = self.A, self.C
         inputs, markov = np.zeros((len(chain), n_inputs)), self.markov_parameters(self.lag + 1)
         for column, (lag, _) in enumerate(self.timings):
             # A quicker input puts the start of its response straight into the register.
             lead = self.lag - lag
-            inputs[:order, column] = (
-                np.linalg.matrix_power(self.matrix, lead) @ self.gains[:, column]
-            )
+            inputs[:order, column] = np.linalg.matrix_power(self.A, lead) @ self.B[:, column]
             inputs[order : order + (lead + 1) * n_outputs, column] = markov[
                 lead::-1, :, column
             ].ravel()
@@ -230,7 +231,7 @@ class System:
 
     @property
     def _channel_lags(self) -> Array:
-        return np.add.outer(self.output_lags, [timing.lag for timing in self.timings])
+        return np.add.outer(self.output_lags, self.lags)
 
     @property
     def _register(self) -> tuple[Array, Array]:
@@ -239,8 +240,8 @@ class System:
         stages, outputs = np.nonzero(np.arange(lags.max())[:, None] < lags)
         return outputs, lags[outputs] - 1 - stages
 
-    def _run(self, rows: Array, inputs: Array, starts: Array, states: Array, output: Array) -> None:
-        system = self.matrix, rows.copy(), self.gains.T.copy()
+    def _run(self, C: Array, inputs: Array, starts: Array, states: Array, output: Array) -> None:
+        system = self.A, C.copy(), self.B.T.copy()
         state_space.simulate(*system, inputs, starts, states.copy(), output)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.support import Array
+from .._utils.wording import option
 
 _MISSING_WORDS = (
     "|-|--|---|\N{EN DASH}|\N{EM DASH}|.|?|na|n/a|n.a.|<na>|nan|-nan|nat|null|none|nil|missing|\\n"
@@ -164,12 +165,12 @@ def _spelled_numbers(column: Column) -> tuple[Array, str]:
         except (ValueError, OverflowError):
             problem = (
                 "is not a number. Correct it, or if it marks a missing one, declare it with "
-                "--missing (missing= in Python)."
+                f"{option('missing')}."
             )
             if looks_like_number(text):
                 problem = (
                     "has a comma or point that may be the decimal mark or may separate thousands. "
-                    "Settle it with --decimal . or --decimal , (decimal= in Python)."
+                    f"Settle it with {option('decimal')}, as '.' or ','."
                 )
             raise column.complaint(codes == code, problem) from None
         if text and text.lower() not in _SWITCH:

@@ -11,14 +11,12 @@ import pandas as pd
 from scipy import ndimage
 
 from .._utils.support import Array
+from .._utils.wording import option, parameter
 from . import _table
 from ._report import LogReport
 from ._stamps import Stamps
 from ._timeline import Grid
 
-HOLD_ADVICE = (
-    "If each input keeps its value until it is next logged, give --hold (hold=True in Python)."
-)
 SPARSE_SHARE = 0.3  # of readings without an input, which then was not just lost
 _SLOWER_ROWS = 5  # equal gaps in a row, which are a slower rate rather than lost rows
 _RARE = 0.4  # changes of an input that a gap would hold at its usual pace
@@ -33,6 +31,10 @@ class Run(NamedTuple):
     readings: Array
     times: Array  # in the unit of `stamps`
     stamps: Stamps
+
+
+def hold_advice() -> str:
+    return f"If each input keeps its value until it is next logged, give {option('hold', True)}."
 
 
 def cut_into_chunks(
@@ -60,8 +62,8 @@ def cut_into_chunks(
         if total > _table.MAX_ROWS:
             raise ValueError(
                 f"At {grid.sample_time:g} s a sample, filling the gaps would pass the limit of "
-                f"{_table.MAX_ROWS:,} samples. Give a longer sample time or a lower max_gap, or "
-                "split the log at its longest pause."
+                f"{_table.MAX_ROWS:,} samples. Give a longer sample time or a lower "
+                f"{parameter('max_gap')}, or split the log at its longest pause."
             )
         report.gaps_filled += int(filled.sum())
         report.samples_filled += int((steps[filled] - 1).sum())
@@ -128,8 +130,8 @@ def _check_breaks(count: int, at_slower_rate: int, n_rows: int, report: LogRepor
     ):
         raise ValueError(
             f"The log would fall apart into {count + 1} chunks, at gaps that are long or hide a "
-            f"change of input: it seems written on change, or at several rates. {HOLD_ADVICE} "
-            "For separate runs, give --run."
+            f"change of input: it seems written on change, or at several rates. {hold_advice()} "
+            f"For separate runs, give {option('run')}."
         )
     if at_slower_rate:
-        report.notes.append(f"an input changed between rows of a slower rate. {HOLD_ADVICE}")
+        report.notes.append(f"an input changed between rows of a slower rate. {hold_advice()}")

@@ -8,6 +8,7 @@ import zoneinfo
 import numpy as np
 import pandas as pd
 
+from .._utils.wording import either
 from ._cells import Column
 
 _SHORT_DATE = r"^(\d{1,2})([/.-])(\d{1,2})[/.-](\d{4}|\d{2})\b,?"
@@ -114,8 +115,8 @@ def _year_first(column: Column, dayfirst: bool | None) -> pd.Series:
         if not dayfirst and not (second > 12).any() and doubtful.any():
             raise column.complaint(
                 doubtful,
-                "is ambiguous: the day or the month may come first. Settle it with --dayfirst or "
-                "--monthfirst (dayfirst=True or False in Python).",
+                "is ambiguous: the day or the month may come first. Settle it with "
+                f"{either('dayfirst=True or False', '--dayfirst or --monthfirst')}.",
             )
     month, day = (3, 1) if dayfirst else (1, 3)
     heads = pd.Series(distinct).str.replace(

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._utils.support import Array
-from ._chunking import HOLD_ADVICE, SPARSE_SHARE, Run
+from .._utils.wording import option
+from ._chunking import SPARSE_SHARE, Run, hold_advice
 from ._report import LogReport
 from ._stamps import Stamps
 
@@ -34,7 +35,7 @@ class Signal(NamedTuple):
         if len({x.origin is not None and x.origin.tz is None for x in (own, stamps)}) > 1:
             raise ValueError(
                 f"{self.source} and {other.source} cannot be joined by time: only one of them has "
-                "dates without a zone. Name that zone with --timezone (timezone= in Python), or "
+                f"dates without a zone. Name that zone with {option('timezone')}, or "
                 "give both the same kind of stamps."
             )
         if own.origin is not None or stamps.origin is not None:  # numbers are then epoch numbers
@@ -50,8 +51,8 @@ def in_one_piece(pieces: list[Signal]) -> Signal:
         if after.times[0] < before.times[-1]:
             raise ValueError(
                 f"{after.source} gives {after.name!r} for times that {before.source} gave before, "
-                "so it cannot be joined by time. Keep one clock, or mark separate runs with --run "
-                "(run= in Python)."
+                "so it cannot be joined by time. Keep one clock, or mark separate runs with "
+                f"{option('run')}."
             )
     times, values = (
         np.concatenate(x) for x in zip(*((x.times, x.values) for x in pieces), strict=True)
@@ -91,7 +92,7 @@ class Joined:
         inputs, stale = (np.column_stack(x) for x in zip(*held, strict=True))
         if stale.any(axis=1).sum() > max(SPARSE_SHARE * len(self.lead.times), max_gap):
             name = self._inputs[stale.sum(axis=0).argmax()].name
-            raise ValueError(f"{name!r} is not logged for much of the time. {HOLD_ADVICE}")
+            raise ValueError(f"{name!r} is not logged for much of the time. {hold_advice()}")
         columns = zip(self._outputs, self._leads, strict=True)
         others = [readings[:, 0] if leads else _nearest(x, times, period) for x, leads in columns]
         readings = np.column_stack(others) if others else readings

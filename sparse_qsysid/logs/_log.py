@@ -11,8 +11,9 @@ import pandas as pd
 
 from .._utils.support import Array, as_seconds, check_number
 from .._utils.time_units import TIME_UNITS, unit_in
+from .._utils.wording import option
 from . import _table
-from ._chunking import HOLD_ADVICE, Run, cut_into_chunks
+from ._chunking import Run, cut_into_chunks, hold_advice
 from ._joining import Joined, Signal, in_one_piece
 from ._report import Log, LogReport
 from ._rhythms import typical_interval
@@ -111,7 +112,9 @@ def read_log(
     if not sources or not keys.inputs:
         raise ValueError("source and inputs must each name at least one.")
     if keys.long and (len(_listed(names)), len(_listed(values))) != (1, 1):
-        raise ValueError("For long format, give one column as names= and one as values=.")
+        raise ValueError(
+            f"For long format, give one column as {option('names')} and one as {option('values')}."
+        )
     check_number("max_gap", max_gap, "[0, 100000]", whole=True)
     sample_time = None if sample_time is None else as_seconds("sample_time", sample_time)
     if decimal not in (None, ".", ","):
@@ -239,7 +242,8 @@ def _grid(runs: list[Run], name: str, given: float | None) -> Grid:
         if len(each) == len(grids) > 0 and max(each) > (1 + SAME_RATE) * min(each):
             raise ValueError(
                 f"The runs have different sample times, from {min(each):.4g} s to {max(each):.4g} "
-                "s. Fit them apart, or lay them on one grid with --sample-time and --hold."
+                f"s. Fit them apart, or lay them on one grid with {option('sample_time')} and "
+                f"{option('hold', True)}."
             )
     grid = find_grid(intervals, runs[0].stamps.unit, given)
     if grid is None:
@@ -248,7 +252,7 @@ def _grid(runs: list[Run], name: str, given: float | None) -> Grid:
         advised = max(min(low, typical_interval(joined) / 2), 4 * joined.sum() / _table.MAX_ROWS)
         raise ValueError(
             f"The stamps in column {name!r} lie on no even grid: most intervals are from {low:.3g} "
-            f"s to {high:.3g} s. Choose one with --sample-time (sample_time= in Python), such as "
-            f"{advised:.1g}; each row then goes to its nearest sample. {HOLD_ADVICE}"
+            f"s to {high:.3g} s. Choose one with {option('sample_time')}, such as "
+            f"{advised:.1g}; each row then goes to its nearest sample. {hold_advice()}"
         )
     return grid

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.support import Array
+from .._utils.wording import option
 from ._cells import Column
 from ._stamps import Stamps
 
@@ -51,7 +52,7 @@ def in_time_order(
                 f"{column.place(rows[after])}: time runs backward, to "
                 f"{column.cells.iloc[rows[after]]} from {column.cells.iloc[rows[before]]} at "
                 f"{column.place(rows[before])}. Correct the wrong stamp, sort the rows, or mark "
-                "separate runs with --run (run= in Python)."
+                f"separate runs with {option('run')}."
             )
     yield rows[start:], times[start:]
 
@@ -122,6 +123,6 @@ def _check_daylight_saving(
         if moment.day_of_week == 6 and moment.hour < 4 and moment.month in (3, 4, 9, 10, 11):
             raise ValueError(
                 f"{column.place(rows[before + 1])}: the clock jumps by an hour after {moment}, as "
-                "for daylight saving. Name its zone with --timezone (timezone= in Python), such as "
+                f"for daylight saving. Name its zone with {option('timezone')}, such as "
                 '"Europe/Berlin"; or "UTC" if it has no summer time.'
             )

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from .._utils.support import Array
+from .._utils.wording import option
 from ._cells import Column, values_of
-from ._chunking import HOLD_ADVICE, SPARSE_SHARE, Run
+from ._chunking import SPARSE_SHARE, Run, hold_advice
 from ._dates import is_day
 from ._joining import Signal
 from ._order import in_time_order
@@ -70,7 +71,7 @@ class Reader:
                 if sparse and complete.any() and not self.hold:
                     raise ValueError(
                         f"{signals[0].place(rows[complete.argmin()])}: this and "
-                        f"{lacking - 1} more rows have a reading but lack an input. {HOLD_ADVICE}"
+                        f"{lacking - 1} more rows have a reading but lack an input. {hold_advice()}"
                     )
                 self.report.incomplete_rows += int(np.sum(~complete))
                 rows, times, values = rows[complete], times[complete], values[complete]
@@ -87,7 +88,9 @@ class Reader:
         clocks = [key for key in keys.time if table.matches(key)] or keys.time
         columns, time, labels = self._load(table, keys.long or own, clocks)
         if not time:
-            raise ValueError(f"{table.source} is to be joined by time. Name its column with time=.")
+            raise ValueError(
+                f"{table.source} is to be joined by time. Name its column with {option('time')}."
+            )
         stamps = self._stamps(time)
         named = _rows_by_name(columns[0], own) if keys.long else None
         for n, key in enumerate(own):

@@ -16,6 +16,7 @@ import pandas as pd
 from .._utils.arrays import as_pandas
 from .._utils.files import STANDARD_STREAM
 from .._utils.support import import_extra
+from .._utils.wording import option
 from . import _table
 from ._json import json_table
 from ._matlab import is_matlab, matlab_tables
@@ -106,7 +107,7 @@ def _as_utf8(name: str, content: bytes, encoding: str | None, notes: list[str]) 
         if not guessed or encoding != "utf-8":
             raise ValueError(
                 f"{name} is not valid {encoding} text ({error}). Name its encoding with "
-                "--encoding (encoding= in Python)."
+                f"{option('encoding')}."
             ) from error
         notes.append(f"{name} is not UTF-8, and was read as Windows-1252")
         content = content.decode("cp1252", "replace").encode()

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._utils.support import Array
 from .._utils.time_units import TIME_UNITS, unit_in
+from .._utils.wording import option
 from ._cells import ELAPSED, Column, looks_like_number, numbers
 from ._dates import is_day, localized, read_dates
 
@@ -90,7 +91,7 @@ def _from_numbers(column: Column, unit: str | None) -> Stamps:
         if not unit and text.strip(" -") and not (unit := unit_in(text)) and text is suffix:
             raise ValueError(
                 f"Column {column.name!r} has {text!r} {where}, which is no unit of time. Check the "
-                "column, or give --time-unit (time_unit= in Python)."
+                f"column, or give {option('time_unit')}."
             )
     name = re.sub(r"\b\w\(\d+\)$", "", column.name)  # a matrix may be called d, h or s
     unit, some = unit or unit_in(name), values[:: len(values) // 1000 + 1]
@@ -144,7 +145,7 @@ def _from_clock(column: Column, unit: str | None) -> Stamps:
     description = "clock times"
     if short.any():
         description = (
-            'hours and minutes (for minutes and seconds, give --time-unit s or time_unit="s")'
+            f"hours and minutes (for minutes and seconds, give {option('time_unit')} as 's')"
         )
     elapsed = np.nanmin(seconds[:5], initial=np.inf) < 60
     return Stamps(seconds + fraction, 1.0, description, None, (_DAY, _DAY / 2), bool(elapsed))

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.support import Array
+from .._utils.wording import option
 from ._cells import Column, decimal_marks
 
 # Of the unpacked text. At these limits a read takes under 8 GB; benchmarks/reading.py has ratios.
@@ -75,8 +76,8 @@ class Table(ABC):
             if plain(str(key)) in cells and len(cells) > 1:
                 return (
                     f"{self.source} is in long format: {key!r} is a value of column {name[:40]!r}, "
-                    "not a column. Give that column as names=, and the one with the numbers as "
-                    "values=."
+                    f"not a column. Give that column as {option('names')}, and the one with the "
+                    f"numbers as {option('values')}."
                 )
         if all(name == f"column {n}" for n, name in enumerate(names, 1)):
             return (

@@ -13,6 +13,7 @@ from sklearn.utils import check_random_state
 
 from .._utils.arrays import as_numbers, as_pandas, column_names
 from .._utils.support import Array, PathLike, as_seconds, check_number, pick
+from .._utils.wording import option, refine_advice
 from ..identification.posterior import Ensemble, Posterior
 from ..identification.system import System
 from ..poles import with_conjugates
@@ -64,7 +65,7 @@ class Model(ABC):
 
     @property
     def n_outputs(self) -> int:
-        return len(self._system.rows)
+        return len(self._system.C)
 
     @property
     def output_name(self) -> str | None:
@@ -139,8 +140,9 @@ class Model(ABC):
     def _posterior(self) -> Posterior | Ensemble:
         if self._parts.posterior is None:
             raise ValueError(
-                "This model does not know how sure it is: it was fitted with refine=False, saved "
-                "in format 1, drawn by sample or made by from_residues. Fit it with refine=True."
+                "This model does not know how sure it is: it was fitted with "
+                f"{option('refine', False)}, saved in format 1, drawn by sample or made by "
+                f"from_residues. Fit it again, and {refine_advice()}."
             )
         return self._parts.posterior
 

@@ -19,7 +19,7 @@ from ..identification.basis import realize
 from ..identification.estimation.noise import Noise
 from ..identification.estimation.states import StatePrior
 from ..identification.reconstruction import Smoother
-from ..identification.records import Timing
+from ..identification.structure import Timing
 from ..identification.system import System
 from ..quantizer import EXACT
 from . import _description
@@ -90,10 +90,10 @@ class LinearModel(Model):
     def zeros(self) -> Any:
         """The finite zeros; for several inputs or outputs, lists with those of each pair."""
         system, mass, zeros = self._system, np.diag([*np.ones(self.order), 0]), []
-        for (output, column), direct in np.ndenumerate(system.direct):
-            size = np.linalg.norm(system.rows[output]) or 1.0
-            last = np.append(system.gains[:, column], direct / size)
-            left = np.vstack([system.matrix, system.rows[output] / size])
+        for (output, column), direct in np.ndenumerate(system.D):
+            size = np.linalg.norm(system.C[output]) or 1.0
+            last = np.append(system.B[:, column], direct / size)
+            left = np.vstack([system.A, system.C[output] / size])
             pencil = np.column_stack([left, last / (np.linalg.norm(last) or 1)])
             top, bottom = linalg.eigvals(pencil, mass, homogeneous_eigvals=True)
             finite = (np.abs(bottom) > 1e-10 * np.abs(top)) & last.any()
@@ -239,7 +239,7 @@ class LinearModel(Model):
         system, period, size = self._system, self._period(sample_time), self._system.n_stable
         if period is None:
             raise ValueError("sample_time is needed: this model does not know its own.")
-        stable = undo_sampling(system.matrix[:size, :size], system.gains[:size], period)
+        stable = undo_sampling(system.A[:size, :size], system.B[:size], period)
         if stable is None:
             pole = min(system.modes, key=lambda x: abs(x) * (1 + np.cos(np.angle(x))))
             raise ValueError(
@@ -247,11 +247,11 @@ class LinearModel(Model):
                 "pole_region=PoleRegion(angle_range=(0, 2), min_radius=0.05), which holds none "
                 "such; if poles near zero stand for dead time, also give delay=."
             )
-        a, b = np.zeros(system.matrix.shape), system.gains / period
+        a, b = np.zeros(system.A.shape), system.B / period
         a[:size, :size], b[:size] = stable
         dead_times = tuple(timing.lag * period for timing in system.timings)
         later = tuple(lag * period for lag in system.output_lags)
-        return ContinuousModel(a, b, system.rows, system.direct, min(dead_times), dead_times, later)
+        return ContinuousModel(a, b, system.C, system.D, min(dead_times), dead_times, later)
 
     def __repr__(self) -> str:
         parts, labels = self._parts, labels_of(self)

@@ -19,13 +19,14 @@ from ..identification.estimation.states import StatePrior
 from ..identification.kernels.state_space import MAX_LAGS
 from ..identification.posterior import Ensemble, Posterior
 from ..identification.reconstruction import Smoother
-from ..identification.records import Timing
 from ..identification.scaling import Scaling
+from ..identification.structure import Timing
 from ..identification.system import System, finite_array
 from ..poles import PoleRegion, order_of
 from ..quantizer import Quantizer, sensor_from_dict, sensor_to_dict
 
 _MAX_LAG = 10**8
+_KEYS = {"B": "gains", "C": "rows", "D": "direct"}  # in the file
 
 
 class Quality(NamedTuple):
@@ -87,7 +88,7 @@ def to_plain(parts: Parts) -> dict[str, Any]:
 def from_plain(content: dict[str, Any]) -> Parts:
     system, prior = _system_from_plain(content)
     outputs, ranges = content["outputs"], content["input_ranges"] or None
-    if len(outputs) != len(system.rows) or not outputs or not system.timings:
+    if len(outputs) != len(system.C) or not outputs or not system.timings:
         raise ValueError("there must be an input, and a sensor for each output.")
     for output in outputs:
         check_number("epsilon", output["epsilon"], "[0, inf)")
@@ -169,7 +170,7 @@ def migrate_format_3(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _system_to_plain(system: System, prior: StatePrior) -> dict[str, Any]:
-    matrices = {field.name: getattr(system, field.name) for field in fields(system)}
+    matrices = {_KEYS.get(x.name, x.name): getattr(system, x.name) for x in fields(system)}
     return matrices | {"state_mean": prior.mean, "state_spread": prior.spread}
 
 
@@ -191,7 +192,7 @@ def _curves_to_plain(smoother: CurvedSmoother) -> dict[str, Any]:
 def _with_curves(
     linear: Smoother, content: dict[str, Any], posterior: Posterior | Ensemble | None
 ) -> CurvedSmoother:
-    n_outputs, n_inputs = linear.system.direct.shape
+    n_outputs, n_inputs = linear.system.D.shape
     if len(content["shapes"]) != n_inputs + n_outputs:
         raise ValueError("there must be a curve for each input and each output.")
     channels = []
@@ -222,7 +223,9 @@ def _posterior_to_plain(posterior: Posterior | Ensemble) -> dict[str, Any]:
         {
             "weight": weight,
             **{name: getattr(x.dynamics, name) for name in ("modes", "mixing", "level")},
-            **{name: getattr(x, name) for name in ("gains", "static", "timings")},
+            "gains": x.Bt,
+            "static": x.static,
+            "timings": x.timings,
             "root": x.root[np.tril_indices(len(x.root))],
         }
         for weight, x in zip(posterior.weights, posterior.components, strict=True)
@@ -237,13 +240,13 @@ def _posterior_to_plain(posterior: Posterior | Ensemble) -> dict[str, Any]:
 
 
 def _posterior_from_plain(content: dict[str, Any], system: System) -> Posterior | Ensemble:
-    n_outputs, n_inputs = system.direct.shape
-    undetermined = finite_array("undetermined", content["undetermined"], system.direct.shape) != 0
+    n_outputs, n_inputs = system.D.shape
+    undetermined = finite_array("undetermined", content["undetermined"], system.D.shape) != 0
     if not content.get("members") and not content["components"]:
         raise ValueError("a posterior must have a component.")
     if "members" in content:
         members = tuple(map(_system_from_plain, content["members"]))
-        if any(member.direct.shape != system.direct.shape for member, _ in members):
+        if any(member.D.shape != system.D.shape for member, _ in members):
             raise ValueError("each member of a posterior must have the model's inputs and outputs.")
         return Ensemble(members, undetermined)
     components = []

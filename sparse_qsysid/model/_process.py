@@ -150,13 +150,13 @@ def _unit_response(system: System, horizon: int, count: int) -> tuple[Array, Arr
     stride = -(-horizon // count)
     times, size = np.arange(0, horizon, stride), system.order
     # With the held input as one more state, the response is a free one.
-    matrix = np.block([[system.matrix, system.gains], [np.zeros((1, size)), np.ones((1, 1))]])
+    matrix = np.block([[system.A, system.B], [np.zeros((1, size)), np.ones((1, 1))]])
     n_waiting = int(np.searchsorted(times, system.lag))
     states = np.linalg.matrix_power(matrix, n_waiting * stride - system.lag)[:, -1:]
     leap = np.linalg.matrix_power(matrix, stride)
     while states.shape[1] < len(times):
         states, leap = np.hstack([states, leap @ states]), leap @ leap
-    response = np.append(np.zeros(n_waiting), np.append(system.rows, system.direct) @ states)
+    response = np.append(np.zeros(n_waiting), np.append(system.C, system.D) @ states)
     scale = (system.lasting_gains.item() or np.inf) * (horizon if system.has_integrator else 1)
     return times / horizon, response[: len(times)] / scale
 

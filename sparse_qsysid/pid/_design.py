@@ -49,7 +49,7 @@ class Design:
         max_gain: float,
         floor: float = 0.0,
     ) -> Design:
-        """The groups after the first count only from the frequency `floor` up, as does their sign."""
+        """The groups after the first count only from the frequency `floor` up."""
         plants, floor = [plant for group in groups for plant in group], max(floor, lowest)
         grids = [
             x.frequencies(lowest if n < len(groups[0]) else floor) for n, x in enumerate(plants)

@@ -60,9 +60,9 @@ class Plant:
         return self.factor * self.system.lasting_gains.item()
 
     @property
-    def prompt_gain(self) -> float:
+    def feedthrough(self) -> float:
         """What reaches the output within the same sample."""
-        return 0.0 if self.system.lag else self.system.direct.item()
+        return 0.0 if self.system.lag else self.system.D.item()
 
     @property
     def slowest(self) -> float:
@@ -79,7 +79,7 @@ class Plant:
 
     def response(self, omega: Array) -> Array:
         response = self.system.frequency_response(omega)[:, 0, 0]
-        return self.factor * (response - self.late * self.prompt_gain * backward_difference(omega))
+        return self.factor * (response - self.late * self.feedthrough * backward_difference(omega))
 
 
 def margins_of(plant: Plant, gains: Gains, lowest: float) -> Margins:

@@ -17,7 +17,7 @@ def operating_point(model: AnyModel, controller: Controller) -> tuple[Array, flo
     system, ranges = parts.system, parts.input_ranges
     inputs = np.zeros(model.n_inputs) if ranges is None else np.mean(ranges, axis=1)
     if system.has_integrator:
-        return inputs, float(system.rows[row] @ parts.smoother.prior.mean + system.intercept[row])
+        return inputs, float(system.C[row] @ parts.smoother.prior.mean + system.intercept[row])
     acting = inputs
     if isinstance(model, HammersteinWienerModel):
         acting = np.array([curve(x) for curve, x in zip(model.input_curves, inputs, strict=True)])
@@ -36,9 +36,9 @@ def close_loop(
     size, each = max(system.order for system in systems), np.arange(len(models))
     matrices, (gains, rows) = np.zeros((len(each), size, size)), np.zeros((2, len(each), size))
     for n, x in enumerate(systems):
-        matrices[n, : x.order, : x.order] = x.matrix
-        gains[n, : x.order], rows[n, : x.order] = x.gains[:, 0], x.rows[0]
-    lags, direct = np.array([x.lag for x in systems]), np.array([x.direct.item() for x in systems])
+        matrices[n, : x.order, : x.order] = x.A
+        gains[n, : x.order], rows[n, : x.order] = x.B[:, 0], x.C[0]
+    lags, direct = np.array([x.lag for x in systems]), np.array([x.D.item() for x in systems])
     inputs, level = operating_point(models[0], controller)
     into = _changes(models, "input_curves", controller.input, inputs[controller.input])
     out = _changes(models, "output_curves", controller.output, level)

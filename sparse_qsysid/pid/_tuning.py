@@ -9,6 +9,7 @@ import numpy as np
 
 from .._utils.support import check_number
 from .._utils.threads import single_threaded_blas
+from .._utils.wording import either, option, parameter, refine_advice
 from ..estimator import model_in
 from ..exceptions import IdentifiabilityWarning
 from ..model import (
@@ -93,25 +94,27 @@ def tune_pid(
     if (percent := explains_little(model, output)) is not None:
         raise ValueError(
             f"The plant explains only {percent:.0f}% of {names[1]}, too little to tune from. If "
-            f"{names[1]} is a level or a position, fit with integrator=True. Otherwise add the "
+            f"{names[1]} is a level or a position, fit with {option('integrator', True)}. "
+            "Otherwise add the "
             f"inputs that are missing, or record steps of {names[0]} that move it further."
         )
     if stretches and stretches[0].reverses:
         raise ValueError(
             f"{names[1]} rises with {names[0]} in one part of the range seen and falls in another, "
-            "so no gains suit all of it. Tune for one operating point, with linearize(at)."
+            "so no gains suit all of it. Tune for one operating point, with "
+            f"{either('linearize(at)', '--at')}."
         )
     if posterior is None:
         warnings.warn(
             "This model does not know how sure it is, so the gains suit its estimate alone and "
-            "may be too high for the plant. Fit it again with refine=True.",
+            f"may be too high for the plant. Fit it again, and {refine_advice()}.",
             IdentifiabilityWarning,
             stacklevel=2,
         )
     lowest = 0.02 / max(plant.slowest for plant in own)
     if own[0].system.has_integrator:
         lowest = min(lowest, 0.01 * max_gain * abs(own[-1].gain))
-    exported = [Plant(x.system, x.factor, late=False) for x in own if x.prompt_gain]
+    exported = [Plant(x.system, x.factor, late=False) for x in own if x.feedthrough]
     with single_threaded_blas():
         draws = [] if posterior is None else model.sample(_DRAWS, random_state=0)
         groups = [own + exported, *(_plants(draw, output, input, stretches) for draw in draws)]
@@ -215,7 +218,8 @@ def _max_jump(model: AnyModel, given: Any, column: int, output: int) -> float:
     if parts.posterior is not None or parts.quantizers[output] != EXACT:
         warnings.warn(
             "This model does not know what range its input covered, so nothing limits how far one "
-            "level of the sensor moves that input. Give max_jump, or fit the model again.",
+            f"level of the sensor moves that input. Give {parameter('max_jump')}, or fit the model "
+            "again.",
             stacklevel=3,
         )
     return np.inf

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._utils.chunks import Chunks
 from .._utils.support import Array, pick
-from .._workflow.prediction import evidence_for, model_readings, plant_fit, tolerance
+from .._workflow.prediction import model_readings, observations_for, plant_fit, tolerance
 from ..estimator import final_step, read_inputs
 from ..model import AnyModel, parts_of
 from ._base import Display, legend, plain
@@ -71,16 +71,18 @@ class OutputDisplay(Display):
         step = self.sample_time or 1.0
         time = step * np.arange(len(output))
         missing = np.isinf(lower) & np.isinf(upper)
-        wild = np.zeros(len(time), bool) if self.outliers is None else np.concatenate(self.outliers)
+        outliers = (
+            np.zeros(len(time), bool) if self.outliers is None else np.concatenate(self.outliers)
+        )
         plant = output if self.plant is None else np.concatenate(self.plant)
         finite = np.concatenate(
-            [x[np.isfinite(x)] for x in (output, plant, lower[~wild], upper[~wild])]
+            [x[np.isfinite(x)] for x in (output, plant, lower[~outliers], upper[~outliers])]
         )
         margin = 0.08 * (np.ptp(finite) or 1)
         bottom, top = finite.min() - margin, finite.max() + margin
         low, high = np.clip(lower, bottom, top), np.clip(upper, bottom, top)
-        marks = np.clip((low + high) / 2, bottom + margin / 3, top - margin / 3)[wild]
-        low[missing | wild] = high[missing | wild] = np.nan
+        marks = np.clip((low + high) / 2, bottom + margin / 3, top - margin / 3)[outliers]
+        low[missing | outliers] = high[missing | outliers] = np.nan
         stride = -(-len(time) // _MAX_DRAWN)
         if (
             np.median(np.nan_to_num((upper - lower)[~missing], posinf=top - bottom))
@@ -125,8 +127,8 @@ class OutputDisplay(Display):
             gaps = time[missing][::stride], output[missing][::stride]
             size = 3.5 if missing.sum() < 100 else 1.5
             ax.plot(*gaps, "o", color="C1", markersize=size, label="gap, filled")
-        if wild.any():
-            ax.plot(time[wild], marks, "x", color="C3", label="outlier")
+        if outliers.any():
+            ax.plot(time[outliers], marks, "x", color="C3", label="outlier")
         if len(starts) <= 100:
             ax.vlines(step * (starts - 0.5), bottom, top, color="0.5", linewidth=0.7, linestyle=":")
         label = "time [s]" if self.sample_time else "sample"
@@ -141,18 +143,18 @@ def output_displays(
     kind: type[_Kind], model: AnyModel, chunks: Chunks, y: Any, shown: Any = None
 ) -> list[_Kind]:
     """One for each output, not yet drawn. The model sees only the readings `shown`, if given."""
-    evidence = evidence_for(model, chunks, model_readings(model, chunks, "y", y))
-    smoother, data = parts_of(model).smoother, evidence.records
+    observed = observations_for(model, chunks, model_readings(model, chunks, "y", y))
+    smoother, data = parts_of(model).smoother, observed.records
     if shown is not None:
-        evidence = evidence_for(model, chunks, model_readings(model, chunks, "y", shown))
-    found = smoother(evidence.records, evidence.suspects, agree=True)
-    wild = evidence.records.distance(found.output) > tolerance(smoother, evidence)
-    plant, displays = plant_fit(model, evidence, wild)[0], []
+        observed = observations_for(model, chunks, model_readings(model, chunks, "y", shown))
+    found = smoother(observed.records, observed.suspects, agree=True)
+    outliers = observed.records.distance(found.output) > tolerance(smoother, observed)
+    plant, displays = plant_fit(model, observed, outliers)[0], []
     for j, noise in enumerate(smoother.noises):
         fills = np.nan, -np.inf, np.inf, False, np.nan
         # Until the dead time has passed, the output only copies the readings.
         fitted = np.where(np.isnan(plant), np.nan, found.output)
-        arrays = zip((fitted, data.lower, data.upper, wild, plant), fills, strict=True)
+        arrays = zip((fitted, data.lower, data.upper, outliers, plant), fills, strict=True)
         output, lower, upper, marks, alone = (
             chunks.from_runs(x[j : j + 1], fill) for x, fill in arrays
         )

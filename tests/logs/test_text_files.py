@@ -129,7 +129,7 @@ def test_day_or_month_first_must_be_settled(read):
     text = with_times(
         pd.date_range("2025-02-01 23:45", periods=30, freq="min").strftime("%d/%m/%Y %H:%M")
     )
-    with pytest.raises(ValueError, match=r"line 2.*ambiguous.*--dayfirst"):
+    with pytest.raises(ValueError, match=r"line 2.*ambiguous.*dayfirst="):
         read(text)
     assert_clean(read(text, dayfirst=True), 60)
     assert len(read(text, dayfirst=False).inputs) == 2
@@ -137,7 +137,7 @@ def test_day_or_month_first_must_be_settled(read):
 
 def test_a_comma_that_may_separate_thousands_must_be_settled(read):
     text = "time\tpower\ttemp °C\n0\t1\t1,250\n1\t0\t1,375\n"
-    with pytest.raises(ValueError, match=r"line 2.*--decimal"):
+    with pytest.raises(ValueError, match=r"line 2.*decimal="):
         read(text)
     assert read(text, decimal=".").readings[0].tolist() == [1250, 1375]
     assert read(text, decimal=",").readings[0].tolist() == [1.25, 1.375]
@@ -160,7 +160,7 @@ def test_a_comma_that_may_separate_thousands_must_be_settled(read):
         (with_times([5] * 30), {}, "never advances"),
         ("", {}, "no table"),
         (b"PK\x03\x04", {}, "workbook"),
-        (CLEAN.encode("cp1252"), {"encoding": "utf-8"}, "--encoding"),
+        (CLEAN.encode("cp1252"), {"encoding": "utf-8"}, "encoding="),
     ],
 )
 def test_mistakes_are_named(content, options, message, read):

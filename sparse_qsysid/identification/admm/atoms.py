@@ -10,7 +10,7 @@ from scipy import sparse
 from ..._utils.support import Array
 from ...poles import multiplicity
 from ..basis import modal_powers, modal_responses
-from ..records import Records
+from ..structure import Aligned
 
 
 def hankel_scaling(poles: Array, length: int) -> Array:
@@ -36,14 +36,14 @@ class Atoms:
     n_groups: int
 
     @classmethod
-    def build(cls, modes: Array, data: Records) -> Atoms:
+    def build(cls, modes: Array, data: Aligned) -> Atoms:
         scale = hankel_scaling(modes, data.longest) * np.sqrt(multiplicity(modes))
         output, sample = np.nonzero(data.seen)
         n_inputs, width = data.n_inputs, 2 * len(modes)
         weights = np.zeros((len(sample), n_inputs + 2, width + data.static.shape[1]))
         forced = modal_responses(modes, data.inputs, data.starts)[sample]
         free = modal_powers(modes, data.longest)[data.times[sample]]
-        if data.at_rest:  # the state is not free, but follows from the first input
+        if data.structure.at_rest:  # the state is not free, but follows from the first input
             held = np.repeat(data.inputs[data.first_rows], data.lengths, axis=0)[sample]
             forced, free = forced + held[..., None] * (free / (1 - modes))[:, None], 0 * free
         weights[:, :n_inputs, :width] = (forced.conj() * scale).view(float)
@@ -65,7 +65,7 @@ class Atoms:
         return point[: self.n_groups, : 2 * len(self.modes)].view(complex)
 
     def static(self, point: Array) -> Array:
-        """The view of its direct terms and intercepts, which cost nothing."""
+        """The view of its feedthrough terms and intercepts, which cost nothing."""
         return point[self.n_groups : -1, 2 * len(self.modes) :]
 
     def bounds(self, point: Array) -> Array:

@@ -7,13 +7,14 @@ from functools import lru_cache
 import numpy as np
 
 from ..._utils.support import Array
+from ..._utils.wording import option, refine_advice
 from ...poles import PoleRegion
 from ..estimation.consistency import Tolerance, reach_consistency
 from ..estimation.dynamics import Dynamics
 from ..estimation.fit import Fit
 from ..estimation.levenberg_marquardt import minimise
-from ..records import Records
 from ..settings import Settings
+from ..structure import Aligned
 from .atoms import Atoms
 from .iteration import GridRun, Projector, run_admm
 from .projection import InfeasibleGridError, NewtonProjector
@@ -27,18 +28,19 @@ def check_grid_size(n_samples: int, n_chunks: int, n_inputs: int, grid_size: int
     """Refuse a problem that the grid method cannot hold, before it takes any memory."""
     if n_samples > MAX_SAMPLES or n_chunks > MAX_CHUNKS:
         raise ValueError(
-            f"The problem is too large for refine=False: {n_samples:,} samples in {n_chunks:,} "
-            f"chunks, and the limit is {MAX_SAMPLES:,} samples in {MAX_CHUNKS} chunks, counted "
-            "once for each output. Use refine=True, which has no such limit, or pass less data."
+            f"The problem is too large for {option('refine', False)}: {n_samples:,} samples in "
+            f"{n_chunks:,} chunks, and the limit is {MAX_SAMPLES:,} samples in {MAX_CHUNKS} "
+            f"chunks, counted once for each output. Pass less data, or {refine_advice()}."
         )
     if n_samples * (n_inputs + 1) * grid_size > MAX_ENTRIES:
         limit = MAX_ENTRIES // (n_samples * (n_inputs + 1))
         raise ValueError(
-            f"grid_size={grid_size:,} is too large: the limit for this data is {limit:,}. Lower it."
+            f"{option('grid_size', f'{grid_size:,}')} is too large: the limit for this data is "
+            f"{limit:,}. Lower it."
         )
 
 
-def select_poles(data: Records, epsilon: Array, settings: Settings) -> GridRun:
+def select_poles(data: Aligned, epsilon: Array, settings: Settings) -> GridRun:
     """Run ADMM; raises InfeasibleGridError if the grid cannot come within `epsilon`."""
     settings.progress.note(f"ADMM on {data.n_readings} readings, {settings.grid_size} grid poles")
     atoms = Atoms.build(_grid_modes(settings.region, settings.grid_size), data)
@@ -59,7 +61,7 @@ def _grid_modes(region: PoleRegion, size: int) -> Array:
     return grid[grid.imag >= 0]
 
 
-def select_poles_near(data: Records, bound: Array, settings: Settings) -> tuple[GridRun, Array]:
+def select_poles_near(data: Aligned, bound: Array, settings: Settings) -> tuple[GridRun, Array]:
     """ADMM at `bound`, or at the first wider one that the grid can meet."""
     for _ in range(64):
         try:
@@ -69,13 +71,13 @@ def select_poles_near(data: Records, bound: Array, settings: Settings) -> tuple[
     raise RuntimeError(f"The {settings.solver} solver failed at every noise bound. Try another.")
 
 
-def grid_dynamics(data: Records, run: GridRun, count: int) -> Dynamics:
+def grid_dynamics(data: Aligned, run: GridRun, count: int) -> Dynamics:
     """With the run's `count` largest modes."""
-    static = Dynamics.static(data.n_outputs, data.integrator)
+    static = Dynamics.static(data.n_outputs, data.structure.integrator)
     return static.extended(run.modes[:count], run.directions[:count])
 
 
-def refit_on_grid(data: Records, run: GridRun, epsilon: Array) -> Fit:
+def refit_on_grid(data: Aligned, run: GridRun, epsilon: Array) -> Fit:
     """Fit the poles kept. Cutting the small ones can break consistency; if so, take some back."""
     tolerance = Tolerance.of(data, epsilon, np.zeros(data.n_outputs, dtype=int))
     objective, count = tolerance.objective(data, None), run.n_kept

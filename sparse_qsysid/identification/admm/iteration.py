@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._utils.support import Array
 from ...poles import multiplicity
+from ..estimation.dynamics import leading_directions
 from ..kernels.epigraph import project_epigraph
 from ..settings import Settings
 from .atoms import Atoms
@@ -69,15 +70,6 @@ def run_admm(atoms: Atoms, project: Projector, settings: Settings) -> GridRun:
     residues = atoms.coefficients(point).T.reshape(len(count), atoms.n_outputs, -1)
     directions = leading_directions(residues, atoms.modes)[ranking]
     return GridRun(atoms.modes[ranking], directions, int(kept.sum()), history, bool(converged))
-
-
-def leading_directions(residues: Array, modes: Array) -> Array:
-    """For each mode's residues (outputs, signals), the one direction that comes closest."""
-    if residues.shape[1] == 1:
-        return np.ones((len(modes), 1))
-    directions = np.linalg.svd(residues, full_matrices=False)[0][..., 0]
-    largest = np.take_along_axis(directions, np.abs(directions).argmax(axis=1)[:, None], 1)
-    return directions * np.abs(largest) / largest  # real, where the residues are
 
 
 def _rescaled(project: Projector, start: Array, limit: float) -> Projector:

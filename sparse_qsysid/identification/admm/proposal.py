@@ -8,6 +8,7 @@ from ..._utils.support import Array
 from ..estimation.dynamics import Dynamics
 from ..records import Records
 from ..settings import Settings
+from ..structure import Aligned
 from .grid import check_grid_size, grid_dynamics, select_poles_near
 from .iteration import GridRun
 
@@ -20,7 +21,7 @@ def check_size(data: Records, settings: Settings) -> None:
     check_grid_size(min(data.n_samples, _SAMPLES), 1, data.n_inputs, settings.grid_size)
 
 
-def grid_proposal(data: Records, bound: Array, settings: Settings) -> tuple[GridRun, Dynamics]:
+def grid_proposal(data: Aligned, bound: Array, settings: Settings) -> tuple[GridRun, Dynamics]:
     """ADMM's run on the most active samples of `data`, and the poles that it keeps."""
     sample = data.sample(max(_SAMPLES // data.n_outputs, 50), _WINDOWS)
     run, _ = select_poles_near(sample, np.maximum(bound, _ACCURACY), settings)

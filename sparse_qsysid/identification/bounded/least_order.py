@@ -9,11 +9,11 @@ from ..estimation.consistency import centre, reach_consistency
 from ..estimation.fit import Fit
 from ..estimation.likelihood import aic_penalty, maximise_likelihood, measure_noise
 from ..estimation.objective import Objective
-from ..records import Records
 from ..settings import Settings
+from ..structure import Aligned
 from .order_path import OrderPath
 
-_WORTHWHILE = 0.03  # nats a reading, about 3% of the noise
+_WORTHWHILE = 0.03  # of log-likelihood for each reading, about 3% of the noise
 _STEEP = 10  # a cost that falls by this factor needs no finer test of whether it was worthwhile
 _NEARLY = 1.25  # where no order agrees, a cost this close to the least counts as a tie
 _MANY_CHUNKS = 32  # enough to learn the spread of their states from a model that is still poor
@@ -22,7 +22,7 @@ _MANY_CHUNKS = 32  # enough to learn the spread of their states from a model tha
 class LeastOrder(OrderPath):
     """Stops at the first consistent order, or when further orders only fit noise."""
 
-    def __init__(self, data: Records, settings: Settings, n_trimmed: Array, patience: int) -> None:
+    def __init__(self, data: Aligned, settings: Settings, n_trimmed: Array, patience: int) -> None:
         super().__init__(data, settings, n_trimmed, patience)
         self._objectives: dict[int, Objective] = {}
         self._consistent: dict[int, Fit] = {}
@@ -61,7 +61,7 @@ class LeastOrder(OrderPath):
         useful = self._last_useful()
         # Bounded noise cannot have a deviation above its bound; short of that, keep trying.
         noisy = (self._score(useful)[0] > self.tolerance.unit).any()
-        hopeless = noisy or min(self.fits) > self.data.integrator
+        hopeless = noisy or min(self.fits) > self.data.structure.integrator
         return top >= useful.order + self.patience * (1 if hopeless else 2)
 
     def outclassed_by(self, rich: Fit) -> bool:
@@ -103,6 +103,6 @@ class LeastOrder(OrderPath):
     def _score(self, fit: Fit) -> tuple[Array, float]:
         """The noise deviation that `fit` implies, and its Akaike criterion."""
         if fit.cost not in self._scores:
-            noise, nats = measure_noise(self.data, fit.output, self.n_trimmed)
-            self._scores[fit.cost] = noise, nats + aic_penalty(self.data, fit)
+            noise, nll = measure_noise(self.data, fit.output, self.n_trimmed)
+            self._scores[fit.cost] = noise, nll + aic_penalty(self.data, fit)
         return self._scores[fit.cost]

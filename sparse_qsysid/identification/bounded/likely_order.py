@@ -10,8 +10,8 @@ from ..estimation.fit import Fit
 from ..estimation.levenberg_marquardt import minimise
 from ..estimation.likelihood import bic_penalty, gaussian, likelihood_objective, maximise_likelihood
 from ..estimation.objective import Objective
-from ..records import Records
 from ..settings import Settings
+from ..structure import Aligned
 from .order_path import OrderPath
 
 
@@ -31,7 +31,7 @@ class MostLikely(OrderPath):
     consistent order means nothing. The likelihood of such an output is that of coin tosses.
     """
 
-    def __init__(self, data: Records, settings: Settings, n_trimmed: Array, patience: int) -> None:
+    def __init__(self, data: Aligned, settings: Settings, n_trimmed: Array, patience: int) -> None:
         super().__init__(data, settings, n_trimmed, patience)
         loss = gaussian(self.tolerance.deviation, n_trimmed)
         self._objective = likelihood_objective(data, loss, settings.region)

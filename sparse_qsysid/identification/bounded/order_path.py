@@ -15,8 +15,8 @@ from ..estimation.levenberg_marquardt import minimise
 from ..estimation.objective import Objective
 from ..estimation.proposals import Truncations, additions, highest_order, reductions, refitted
 from ..estimation.stretches import HardStretches
-from ..records import Records
 from ..settings import Settings
+from ..structure import Aligned
 
 _ADDED_STARTS = 2  # real poles, and as many pairs
 _PRUNED_STARTS = 2
@@ -28,7 +28,7 @@ _SAME_VALLEY = 0.2  # of `Dynamics.distance`
 class OrderPath(ABC):
     """A local search over orders. Subclasses say what to minimise, and which order wins."""
 
-    def __init__(self, data: Records, settings: Settings, n_trimmed: Array, patience: int) -> None:
+    def __init__(self, data: Aligned, settings: Settings, n_trimmed: Array, patience: int) -> None:
         self.data, self.settings, self.n_trimmed = data, settings, n_trimmed
         assert settings.epsilon is not None
         self.tolerance = Tolerance.of(data, settings.epsilon, n_trimmed)
@@ -86,10 +86,10 @@ class OrderPath(ABC):
     def begin(self, known: Fit | None) -> None:
         """Start the path: with no stable pole, or at a model `known` from a sample of the data."""
         data = self.data
-        objective = self.objective(data.integrator if known is None else known.order)
+        objective = self.objective(data.structure.integrator if known is None else known.order)
         if known is None:
             fit = objective.start(
-                Dynamics.static(data.n_outputs, data.integrator), data.typical_outputs()
+                Dynamics.static(data.n_outputs, data.structure.integrator), data.typical_outputs()
             )
         else:
             fit = _carried_over(objective, known)
@@ -180,7 +180,7 @@ def _carried_over(objective: Objective, known: Fit) -> Fit:
     """A model of other data, with its linear parameters fitted to those of `objective`."""
     data = objective.data
     target = outputs(
-        known.dynamics, known.gains, known.static, np.zeros((data.n_chunks, known.order)), data
+        known.dynamics, known.Bt, known.static, np.zeros((data.n_chunks, known.order)), data
     )
     return objective.start(
         known.dynamics, np.clip(target, data.lower, data.upper, out=target), known

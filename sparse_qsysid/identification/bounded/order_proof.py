@@ -9,24 +9,24 @@ are infeasible, so is order n. docs/method.md has the details.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 from scipy import optimize
 
 from ..._utils.support import Array
-from ..records import Records, Timing
+from ..records import Records
+from ..structure import Aligned, Structure
 
 MAX_ORDER, MAX_ROWS = 8, 600  # so at most 2 ** 9 programs, each with at most twice this many rows
 
 
-def is_impossible(data: Records, order: int, timings: Sequence[Timing], n_trimmed: int) -> bool:
+def is_impossible(data: Records, order: int, structure: Structure, n_trimmed: int) -> bool:
     """For one output, whose cells are already widened, and inputs of about unit size.
 
-    With `n_trimmed` wild readings allowed, the proof must hold on each of one more disjoint
-    blocks of the data: at least one of those has no wild reading.
+    With `n_trimmed` outliers allowed, the proof must hold on each of one more disjoint
+    blocks of the data: at least one of those has no outlier.
     """
-    data = data.aligned(timings)
+    data = structure.align(data)
     rows = np.flatnonzero(data.times >= order)
     past = rows[:, None] - np.arange(order + 1)
     past = past[data.seen[0, past].all(axis=1)]
@@ -38,10 +38,14 @@ def is_impossible(data: Records, order: int, timings: Sequence[Timing], n_trimme
     return True
 
 
-def _block_is_impossible(data: Records, past: Array) -> bool:
+def _block_is_impossible(data: Aligned, past: Array) -> bool:
     lower, upper, order = data.lower[0, past], data.upper[0, past], past.shape[1] - 1
-    terms = [data.inputs[past[:, (not x.direct) :], n] for n, x in enumerate(data.timings)]
-    free = np.column_stack([*terms, np.ones((len(past), int(data.intercept or data.integrator)))])
+    terms = [
+        data.inputs[past[:, (not x.feedthrough) :], n] for n, x in enumerate(data.structure.timings)
+    ]
+    free = np.column_stack(
+        [*terms, np.ones((len(past), int(data.structure.intercept or data.structure.integrator)))]
+    )
     # An orthonormal basis of what the free coefficients can add, with nothing left out.
     basis = np.linalg.qr(free)[0] if free.size else free
     for pattern in itertools.product((1.0, -1.0), repeat=order):

@@ -15,8 +15,8 @@ from ..admm.proposal import grid_proposal
 from ..estimation.fit import Fit
 from ..estimation.likelihood import SMALLEST_NOISE, measure_noise
 from ..estimation.losses import bound_met, worst
-from ..records import Records
 from ..settings import Settings
+from ..structure import Aligned
 from .least_order import LeastOrder
 from .likely_order import MostLikely
 from .order_path import OrderPath
@@ -27,14 +27,14 @@ _QUICK = 0.9  # a pole within this radius dies away in the shortest window
 _MORE_NOISE = 1.05  # on all the data than on their sample, which shows that a mode was missed
 
 
-def least_order(data: Records, settings: Settings) -> tuple[Fit, GridRun]:
+def least_order(data: Aligned, settings: Settings) -> tuple[Fit, GridRun]:
     """Search off the grid, on ever larger samples of aligned `data`."""
     first, *later = _stages(data)
     settings.progress.stage(1 / (1 + len(later)) ** 2)
     path = _order_path(first, settings, whole=not later, patience=3)
     path.begin(None)
     path.climb()
-    # Climbing comes first because it tells ADMM which readings are wild.
+    # Climbing comes first because it tells ADMM which readings are outliers.
     clean, bound = cleaned(first, path.choice(), path.n_trimmed, settings.epsilon)
     run, dynamics = grid_proposal(clean, bound, settings)
     path.descend(dynamics)
@@ -54,7 +54,7 @@ def least_order(data: Records, settings: Settings) -> tuple[Fit, GridRun]:
     return path.finish(), run
 
 
-def _continued(data: Records, path: OrderPath, settings: Settings, *, whole: bool) -> OrderPath:
+def _continued(data: Aligned, path: OrderPath, settings: Settings, *, whole: bool) -> OrderPath:
     """A path on other `data` that begins at the choice of `path`."""
     settings.progress.note(f"checking order {path.choice().order} on {data.n_readings} readings")
     new = _order_path(data, settings, whole=whole, patience=2)
@@ -76,7 +76,7 @@ def _on_hardest_part(path: OrderPath, previous: OrderPath) -> OrderPath | None:
     return harder if harder.agrees() else None
 
 
-def on_grid(data: Records, settings: Settings) -> tuple[Fit, GridRun] | None:
+def on_grid(data: Aligned, settings: Settings) -> tuple[Fit, GridRun] | None:
     """The paper's method alone; None if it has no bound that it can meet on every reading."""
     if settings.epsilon is None or settings.n_trimmed(data).any():
         return None
@@ -87,16 +87,16 @@ def on_grid(data: Records, settings: Settings) -> tuple[Fit, GridRun] | None:
     return refit_on_grid(data, run, settings.epsilon), run
 
 
-def on_grid_near(data: Records, pilot: Fit, settings: Settings) -> tuple[Fit, GridRun]:
-    """The paper's method, with the bound and the wild readings taken from a refined fit."""
+def on_grid_near(data: Aligned, pilot: Fit, settings: Settings) -> tuple[Fit, GridRun]:
+    """The paper's method, with the bound and the outliers taken from a refined fit."""
     clean, bound = cleaned(data, pilot, settings.n_trimmed(data), settings.epsilon)
     run, bound = select_poles_near(clean, bound, settings)
     return refit_on_grid(clean, run, bound), run
 
 
 def cleaned(
-    data: Records, fit: Fit, n_trimmed: Array, epsilon: Array | None
-) -> tuple[Records, Array]:
+    data: Aligned, fit: Fit, n_trimmed: Array, epsilon: Array | None
+) -> tuple[Aligned, Array]:
     """The data without the readings that `fit` sets aside, and the bound it meets on the rest."""
     distance = data.distance(fit.output)
     bound = np.maximum(
@@ -105,16 +105,16 @@ def cleaned(
     return data.without(worst(distance, n_trimmed, bound)), bound
 
 
-def _stages(data: Records) -> Iterator[Records]:
+def _stages(data: Aligned) -> Iterator[Aligned]:
     for size in _SEARCH_SAMPLES:
         if data.n_samples > 2 * size:
             yield data.sample(size, size)
     yield data
 
 
-def _order_path(data: Records, settings: Settings, *, whole: bool, patience: int) -> OrderPath:
+def _order_path(data: Aligned, settings: Settings, *, whole: bool, patience: int) -> OrderPath:
     counts = settings.n_trimmed(data)
-    if not whole:  # a sample may hold more than its share of the wild readings
+    if not whole:  # a sample may hold more than its share of the outliers
         counts = np.minimum(counts + (3 * np.sqrt(counts)).astype(int), data.counts // 2)
     return (MostLikely if data.has_one_threshold else LeastOrder)(data, settings, counts, patience)
 

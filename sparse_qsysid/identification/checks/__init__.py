@@ -1,1 +1,1 @@
-"""What the data and the residuals show, beside the model itself."""
+"""Tests on readings and residuals that need no search: outliers, repeats, feedback, linearity."""

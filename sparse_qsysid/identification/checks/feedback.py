@@ -1,6 +1,6 @@
 """Whether a controller made an input from the readings.
 
-If it did, a direct term would fit the controller's inverse, and far better than the plant.
+If it did, feedthrough would fit the controller's inverse, and far better than the plant.
 """
 
 from __future__ import annotations
@@ -14,11 +14,11 @@ from scipy import fft
 
 from ..._utils.support import Array
 from ..basis import modal_responses
-from ..evidence.candidate import Candidate
-from ..records import Records, Timing
+from ..records import Records
+from ..structure import Timing
 
 _LAW_MEMORY = 3  # enough for a PID controller with a filter
-_EXACT = 6.0  # the present reading cut the residual 19 times under feedback, and 2 without
+_EXACT = 6.0  # the factor by which the present reading must cut the residual
 _EXACT_IF_ROUNDED = 1.3
 _INPUT_MEMORY, _READING_MEMORY = 30, 5
 _FOLLOWS = 30.0  # the log of the likelihood ratio
@@ -61,34 +61,6 @@ def find_feedback(data: Records, timings: Sequence[Timing] = ()) -> Feedback:
     return found if whole is data else min(found, Feedback.PRESENT)
 
 
-def may_be_a_controller(best: Candidate, feedback: Feedback) -> bool:
-    """Return whether a model's feedthrough could be that of a controller's inverse.
-
-    Without other signs, that takes a slow, ever-moving input which seems to push a disturbed output
-    the wrong way at once.
-    """
-    at_once = np.array([not timing.delay for timing in best.timings])
-    if feedback:
-        return bool(at_once.any() and best.leaves_structure)
-    if not best.disturbance_order or best.data.n_samples < 2:
-        return False
-    inputs = best.data.inputs[:_SAMPLE]
-    changes = np.diff(inputs, axis=0)
-    busy = (np.mean(changes != 0, axis=0) > 0.2) & (changes.var(axis=0) < inputs.var(axis=0))
-    return bool((busy & at_once & best.wrong_way).any())
-
-
-def opposes(prompt: Candidate, later: Candidate) -> bool:
-    """Return whether a feedthrough of `prompt` acts against the response that `later` has without it.
-
-    A controller moves its input against the reading, and a plant seldom does.
-    """
-    responses = later.step_responses(min(later.data.longest, 300))
-    peaks = np.take_along_axis(responses, np.abs(responses).argmax(axis=0)[None], 0)[0]
-    at_once = np.array([not timing.delay for timing in prompt.timings])
-    return bool((np.sum(prompt.step_responses(1)[0] * peaks, axis=0)[at_once] <= 0).any())
-
-
 def is_on_off(inputs: Array) -> bool:
     """Whether it takes two values, but for a few samples such as those before a relay starts."""
     counts = np.sort(np.unique(inputs, return_counts=True)[1])
@@ -103,7 +75,7 @@ def _lagged(values: Array, data: Records, memory: int) -> Array:
 
 
 def _linear_law(inputs: Array, readings: Array, data: Records) -> Feedback:
-    """A linear controller is exact in the readings, where a plant is exact only in its output."""
+    """Return whether the input is an exact linear function of the readings, as a plant never is."""
     rows = _lagged(np.c_[inputs, readings], data, _LAW_MEMORY)
     saturated = np.isin(rows[:, 0], [inputs.min(), inputs.max()]).any(axis=1)
     rows = rows[~np.isnan(rows).any(axis=(1, 2)) & ~saturated]

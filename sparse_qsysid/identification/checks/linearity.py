@@ -21,11 +21,12 @@ from ..estimation.noise import Noise
 from ..estimation.normal_equations import Quadratic, linear_equations
 from ..estimation.objective import Ridges
 from ..records import Records
+from ..structure import Aligned, Structure
 from ..system import System
 
 _KNOTS = np.array([0.2, 0.4, 0.6, 0.8])  # shares of a signal's range
-_SIGNIFICANT, _EACH_COEFFICIENT = 10.0, 2.0  # nats; innovations are seldom quite normal
-_NEAR = 0.2  # of the nats of the best explanation
+_SIGNIFICANT, _EACH_COEFFICIENT = 10.0, 2.0  # of log evidence; innovations are seldom quite normal
+_NEAR = 0.2  # of the gain of the best explanation
 _MATTERS = 0.07  # of the output's deviation
 _SAMPLE, _DRAWN = 16_000, 500
 
@@ -67,7 +68,7 @@ class _Suspect(NamedTuple):
 
 
 class _Explanation(NamedTuple):
-    nats: float  # that it would gain
+    gain: float  # in log-likelihood
     suspect: _Suspect
     weights: Array
 
@@ -88,7 +89,7 @@ def find_departures(
     # The plant's output goes along as further inputs, so that it is cut like them.
     left = replace(
         data,
-        inputs=np.c_[data.aligned(system.timings, 0).inputs, plant.T],
+        inputs=np.c_[data.lagged(system.lags, 0).inputs, plant.T],
         lower=lower,
         upper=upper,
     )
@@ -99,7 +100,7 @@ def find_departures(
         kept = slice(None, None, -(-left.n_samples // _SAMPLE))
         left = left.windows(begins[kept], lengths[kept])
     plant = np.ascontiguousarray(left.inputs[:, data.n_inputs :].T)
-    left = replace(left, inputs=left.inputs[:, : data.n_inputs].copy(), timings=system.timings)
+    left = replace(left, inputs=left.inputs[:, : data.n_inputs].copy())
     if left.n_samples < 2:
         return []
     suspects = [*_suspects(system, left, plant)]
@@ -150,9 +151,9 @@ def _test(
     near: float,
 ) -> Departure | None:
     best, *others = sorted(
-        _explanations(system, noise, data, plant, suspects, j), key=lambda x: -x.nats
+        _explanations(system, noise, data, plant, suspects, j), key=lambda x: -x.gain
     )
-    if not best.nats > _SIGNIFICANT:
+    if not best.gain > _SIGNIFICANT:
         return None
     effect = best.weights @ best.suspect.columns[:, j]
     basis = np.c_[plant - plant.mean(), np.ones(len(plant))]
@@ -162,7 +163,7 @@ def _test(
     if size < _MATTERS:
         return None
     for _, (kind, column, _), weights in (
-        x for x in (best, *others) if x.nats > max(_SIGNIFICANT, near * best.nats)
+        x for x in (best, *others) if x.gain > max(_SIGNIFICANT, near * best.gain)
     ):
         if kind.endswith("curve"):
             values = plant if column is None else data.inputs[:, column]
@@ -184,8 +185,8 @@ def _explanations(
     for suspect in suspects:
         own = slice(end, end := end + len(suspect.columns))
         weights = np.linalg.solve(hessian[own, own], left[own, -1])
-        nats = weights @ left[own, -1] / (2 * excess) - _EACH_COEFFICIENT * len(weights)
-        yield _Explanation(nats, suspect, weights * noise.white / scales[own])
+        gain = weights @ left[own, -1] / (2 * excess) - _EACH_COEFFICIENT * len(weights)
+        yield _Explanation(gain, suspect, weights * noise.white / scales[own])
 
 
 def _products_left(
@@ -201,9 +202,8 @@ def _products_left(
         inputs=inputs / (inputs.std(axis=0) + 1e-300),
         lower=data.lower / noise.white,
         upper=data.upper / noise.white,
-        intercept=True,
-        integrator=system.has_integrator,
     )
+    data = Aligned.of(data, Structure(system.timings, True, system.has_integrator))
     zero = np.zeros(data.lower.shape)
     terms = Likelihood((noise.scaled(1 / noise.white),))(zero, data)
     # The mean curvature, since that of a single coarse reading may be next to nothing.

@@ -1,4 +1,4 @@
-"""Wild readings: error codes and glitches, which neither the plant nor a disturbance made."""
+"""Outliers: error codes and glitches, which neither the plant nor a disturbance made."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ from ..estimation.noise import Noise
 from ..records import Records
 
 _WINDOW = 9  # readings; their median passes steps and ramps, and ignores up to 4 glitches
-_WILD = 7.0  # deviations; measured residuals have far heavier tails than normal ones
+_OUTLIER = 7.0  # deviations; measured residuals have far heavier tails than normal ones
 _GAP, _TAIL = 1.5, 4  # the ratio of sizes that ends a tail, and the least readings that make one
 _BY_CHANCE = 0.005
-_STATED_WILD = 3.0
+_STATED_OUTLIER = 3.0
 _LONE = 15.0  # times the usual change between readings
 _CODE_GAP = 3.0  # times the range of all other readings
 _MAX_SHARE = 0.3
@@ -24,7 +24,7 @@ _CAUSED = 0.6  # correlation with an input, above which the input is taken to be
 
 
 def screen(inputs: Array, readings: Array) -> Array:
-    """Mask of the readings of one output that are wild whatever the plant; NaN is missing.
+    """Mask of the readings of one output that are outliers whatever the plant; NaN is missing.
 
     They are spikes larger than the whole range of the signal, repeats of one far-off value, and
     lone spikes in a signal that is otherwise smooth.
@@ -33,13 +33,13 @@ def screen(inputs: Array, readings: Array) -> Array:
     if len(rows) < 2 * _WINDOW:
         return mask
     values = readings[rows]
-    wild = _codes(values, values.min()) | _codes(values, values.max())
-    local = _running_median(values, wild)
+    outliers = _codes(values, values.min()) | _codes(values, values.max())
+    local = _running_median(values, outliers)
     deviation = np.abs(values - local)
-    spread = max(np.ptp(local), _WILD * _deviation(deviation))
-    wild |= (deviation > 1.5 * spread) & (spread > 0)
+    spread = max(np.ptp(local), _OUTLIER * _deviation(deviation))
+    outliers |= (deviation > 1.5 * spread) & (spread > 0)
     lone = mask.copy()
-    mask[rows], lone[rows] = wild, _lone_spikes(values, local) & ~wild
+    mask[rows], lone[rows] = outliers, _lone_spikes(values, local) & ~outliers
     if lone.any():  # a quick plant may also answer each step with one
         changes = np.abs(np.diff(inputs, axis=0, prepend=inputs[:1]))
         lone &= not follows_an_input(lone, np.c_[inputs, changes])
@@ -53,13 +53,13 @@ def detect(
     noises: Sequence[Noise],
     shares: Sequence[float | None],
 ) -> Array:
-    """Mask of the wild readings, given the plant's `output`.
+    """Mask of the outliers, given the plant's `output`.
 
-    A wild reading is far from what its neighbours show of the disturbance. `suspects` do not
-    count as neighbours. Where an output's share of wild readings is stated, less is asked of
+    An outlier is far from what its neighbours show of the disturbance. `suspects` do not
+    count as neighbours. Where an output's share of outliers is stated, less is asked of
     each, and no more than that share are marked.
     """
-    wild, typical = np.zeros(output.shape, dtype=bool), data.typical_outputs()
+    outliers, typical = np.zeros(output.shape, dtype=bool), data.typical_outputs()
     for j, (seen, noise, share) in enumerate(zip(data.seen, noises, shares, strict=True)):
         if share == 0 or (seen & ~suspects[j]).sum() < 2 * _WINDOW:
             continue
@@ -79,36 +79,36 @@ def detect(
         usual = np.where(closed, usual, max(usual, np.sqrt(noise.variance)))
         if data.blur is not None:
             usual *= np.sqrt(np.maximum(data.blur[j, seen], 1))
-        limit = _beyond_the_tail(distance / usual) if share is None else _STATED_WILD
+        limit = _beyond_the_tail(distance / usual) if share is None else _STATED_OUTLIER
         if (beyond := distance > limit * usual).any():
             # Where the readings themselves run smoothly, the fault is the model's.
             jumps = np.abs(values - _running_median(values, ignored))
             smooth = (jumps < distance / 3) & (_deviation(jumps) < distance / 3)
             count = np.array([int((share or _MAX_SHARE) * len(values) + 1e-9)])
-            wild[j, seen] = worst((distance * (beyond & ~smooth))[None], count, 0.0)[0]
-            wild[j] &= ~_caused_by_steps(wild[j] & ~suspects[j], data.inputs)
-    return wild
+            outliers[j, seen] = worst((distance * (beyond & ~smooth))[None], count, 0.0)[0]
+            outliers[j] &= ~_caused_by_steps(outliers[j] & ~suspects[j], data.inputs)
+    return outliers
 
 
 def _beyond_the_tail(deviations: Array) -> float:
-    """The least size of a wild reading. A heavy tail thins out with no gap, and is not wild."""
-    large = np.sort(deviations[deviations > _WILD / _GAP])
-    below, above = np.diff(np.searchsorted(large, _WILD * _GAP ** np.arange(-1, 2)))
+    """The least size of an outlier. A heavy tail thins out with no gap, and is not outliers."""
+    large = np.sort(deviations[deviations > _OUTLIER / _GAP])
+    below, above = np.diff(np.searchsorted(large, _OUTLIER * _GAP ** np.arange(-1, 2)))
     if below < max(above, _TAIL):
-        return _WILD
+        return _OUTLIER
     ends = large[np.append(large[1:] > _GAP * large[:-1], True)]
-    return max(_GAP * ends[0], _WILD)
+    return max(_GAP * ends[0], _OUTLIER)
 
 
-def _caused_by_steps(wild: Array, inputs: Array) -> Array:
-    """Mask of the samples just after large steps, if more are `wild` there than by chance.
+def _caused_by_steps(outliers: Array, inputs: Array) -> Array:
+    """Mask of the samples just after large steps, if more are `outliers` there than by chance.
 
     No model gets such a burst quite right, but it is the plant's.
     """
     changes = np.abs(np.diff(inputs, axis=0, prepend=inputs[:1]))
     steps = (changes > changes.max(axis=0) / 10).any(axis=1)
     after = ndimage.maximum_filter1d(steps, _WINDOW, origin=_WINDOW // 2, mode="constant")
-    chance = special.bdtrc(np.sum(wild & after) - 1, wild.sum(), after.mean())
+    chance = special.bdtrc(np.sum(outliers & after) - 1, outliers.sum(), after.mean())
     return after & (chance < _BY_CHANCE)
 
 
@@ -127,11 +127,11 @@ def _lone_spikes(values: Array, local: Array) -> Array:
     spikes[rows] = far | (apart > 1)
     around = ndimage.maximum_filter1d(np.where(spikes, 0, deviation), 2 * _WINDOW)
     counts = ndimage.convolve1d(spikes.astype(int), np.ones(2 * _WINDOW, dtype=int))
-    return spikes & (deviation > _WILD * around) & (counts <= 2)
+    return spikes & (deviation > _OUTLIER * around) & (counts <= 2)
 
 
 def _deviation(sizes: Array) -> float:
-    """Of a normal variable with these magnitudes; up to a tenth of them may be wild."""
+    """Of a normal variable with these magnitudes; up to a tenth of them may be outliers."""
     return float(np.quantile(sizes[:: len(sizes) // 100_000 + 1], 0.9)) / 1.645
 
 

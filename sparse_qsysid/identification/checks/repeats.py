@@ -12,7 +12,7 @@ _CELLS = 4.0  # by which readings must move around a run, for the run not to be 
 _MANY = 0.2  # of the readings; by chance, at most a third as many repeat
 _FINEST = 1e-4  # of scaled outputs, for the cell of an exact reading
 _LASTING = 0.5
-_FROZEN = 25.0  # nats that one run must be improbable by
+_FROZEN = 25.0  # the log-likelihood that one run must be improbable by
 _JUMP, _FEWEST_RUNS = (
     2.5,
     6,
@@ -21,7 +21,7 @@ _REGULAR = 0.9  # the share of all runs that must last half of that period
 
 
 def find_repeats(inputs: Array, readings: Array) -> Array:
-    """Return the mask of one output's readings that repeat because the sensor is slower than the log.
+    """Return the mask of the readings that repeat because their sensor is slower than the log.
 
     Such readings hold still for a period and then jump by several levels. The middle reading of
     each period is kept, so that the model has the mean delay that a controller would meet.

@@ -16,21 +16,23 @@ import numpy as np
 from ..._utils.support import Array
 from ..basis import direct_sum, identity
 from ..estimation.covariance import Gaussian, joint_root
+from ..estimation.damping import bounded_step, damped_steps
 from ..estimation.fit import outputs
-from ..estimation.levenberg_marquardt import bounded_step, minimise, reduced_problem
+from ..estimation.levenberg_marquardt import minimise, reduced_problem
 from ..estimation.losses import FilterPass, Likelihood
 from ..estimation.normal_equations import Quadratic, joint_equations
-from ..evidence.candidate import Candidate
+from ..evidence.candidate import Candidate, fit_structure
 from ..evidence.priors import coefficient_prior
 from ..evidence.simulation import is_much_nearer, toward_white
 from ..kernels.whitening import whiten
 from ..records import Records
+from ..structure import Structure
 from .shape import Shape, Shapes
 
 _NUDGE = 1e-4  # of a coordinate, for derivatives by differences
-_STEPS, _SETTLED = 25, 0.1  # and the nats that a step must gain
+_STEPS, _SETTLED = 25, 0.1  # and the log-likelihood that a step must gain
 _FAR_OFF = 0.25  # of the outputs' deviation; nearer than that, freed curves only follow the drift
-_EACH_CURVE = 3.0  # nats: most channels are straight
+_EACH_CURVE = 3.0  # of log-likelihood: most channels are straight
 _TIGHTENINGS = 4.0 ** np.arange(8)  # of the prior on the places of corners
 _SAMPLE, _DRAWS = 2000, 40
 _SPREADS = 0.02, 30.0  # the least and the most that a smooth curve's bends may be expected to be
@@ -54,15 +56,15 @@ class CurvedFit:
     linear: Candidate
 
     @cached_property
-    def cost(self) -> float:
-        """Minus the log evidence: that of the linear model, and Laplace's factor for the curves."""
+    def criterion(self) -> float:
+        """That of the linear model, plus the Occam factor and the penalties of the curves."""
         if not self.shapes.size:
-            return self.linear.cost
+            return self.linear.criterion
         curved = [shape for shape in self.shapes.channels if shape.size]
         narrowing = -np.linalg.slogdet(self._covariance * self.shapes.precisions)[1] / 2
         sharpness = sum(np.log(max(shape.spread, 1)) for shape in curved)
         return (
-            self.linear.cost
+            self.linear.criterion
             + _prior(self.shapes)
             + narrowing
             + sharpness
@@ -70,23 +72,23 @@ class CurvedFit:
         )
 
     def with_shape(self, channel: int, shape: Shape) -> CurvedFit:
-        """At the nearest minimum from there."""
+        """Return the fit at the nearest minimum from one channel's new shape."""
         return self._on(self.shapes.with_channel(channel, shape)).improved()
 
     def around(self, linear: Candidate) -> CurvedFit:
-        """With the structure of another linear model, at the nearest minimum from there."""
+        """Return the fit at the nearest minimum from another linear model."""
         return replace(self, linear=linear)._on(self.shapes).improved()
 
     def improved(self, hold_noise: bool = False) -> CurvedFit:
         """Levenberg-Marquardt, with the smoothness of each curve learnt along the way."""
-        fit, damping = self, 1.0
-        for _ in range(min(_STEPS, 2 * self.linear.affordable_steps)):
-            trial = fit._stepped(damping, hold_noise)
-            gain = fit._penalised - trial._penalised
-            if gain > 0:
-                fit, damping = trial._with_spreads(fit), max(damping / 2, 1.0)
-            else:
-                damping *= 4
+
+        def trial(fit: CurvedFit, damping: float) -> tuple[CurvedFit, float]:
+            moved = fit._stepped(damping, hold_noise)
+            gain = fit._penalised - moved._penalised
+            return moved._with_spreads(fit) if gain > 0 else moved, gain
+
+        count = min(_STEPS, 2 * self.linear.affordable_steps)
+        for fit, gain, damping in damped_steps(self, trial, count):  # noqa: B007
             if abs(gain) < _SETTLED or damping > 1000:
                 break
         return fit
@@ -106,8 +108,8 @@ class CurvedFit:
         return replace(fit, linear=fit.linear.with_noises_near(self.linear.noises))
 
     def gaussian(self) -> tuple[Gaussian, Array]:
-        """Of the linear model with the curves left free, and the curves' rows of the joint root."""
-        fit, data, objective = self.linear.fit, self.linear.data, self.linear.objective
+        """Return the posterior of the linear model, and the curves' rows of the joint root."""
+        fit, data, objective = self.linear.fit, self.linear.aligned, self.linear.objective
         problem, gather = self._with_curves(objective.information(fit))
         hessian = joint_equations(fit, data, problem).reduced(objective.ridges(fit).states)[
             :-1, :-1
@@ -121,9 +123,9 @@ class CurvedFit:
             own = len(root) - self.shapes.size
             if self._is_nearly_linear(root[own:]):
                 break
-        return Gaussian(fit.dynamics, fit.gains, fit.static, data.timings, root[:own, :own]), root[
-            own:
-        ]
+        return Gaussian(
+            fit.dynamics, fit.Bt, fit.static, data.structure.timings, root[:own, :own]
+        ), root[own:]
 
     def _is_nearly_linear(self, root: Array) -> bool:
         """Return whether drawn curves are, at the values seen, about what their slopes predict."""
@@ -148,14 +150,9 @@ class CurvedFit:
     def _penalised(self) -> float:
         return self.linear.fit.cost + _prior(self.shapes)
 
-    def _source(self, shapes: Shapes) -> Records:
-        form = self.linear.source
-        return replace(
-            shapes.apply(self.raw), at_rest=form.at_rest, all_pole=form.all_pole, trend=form.trend
-        )
-
     def _on(self, shapes: Shapes) -> CurvedFit:
-        return CurvedFit(self.raw, shapes, self.linear.moved_to(self._source(shapes)))
+        linear = fit_structure(shapes.apply(self.raw), self.linear.structure, self.linear)
+        return CurvedFit(self.raw, shapes, linear)
 
     def _stepped(self, damping: float, hold_noise: bool) -> CurvedFit:
         (hessian, descent, problem, gather), fit = self._equations, self.linear.fit
@@ -171,8 +168,8 @@ class CurvedFit:
         counts = np.cumsum([len(x.mean_slopes) for x in problem.passes[:-1]], dtype=int)
         pairs = zip(np.split(gather[size:] @ step, counts), problem.passes, strict=True)
         problem = problem._replace(shift=problem.shift - [own @ x.mean_slopes for own, x in pairs])
-        source, objective = self._source(shapes), self.linear.objective
-        objective = replace(objective, data=source.aligned(self.linear.timings), loss=loss)
+        source, objective = shapes.apply(self.raw), self.linear.objective
+        objective = replace(objective, data=self.linear.structure.align(source), loss=loss)
         assert objective.region is not None
         dynamics = fit.dynamics.moved(step[:size], objective.region)
         moved = objective.regress(dynamics, problem, objective.ridges(fit))[0]
@@ -194,7 +191,7 @@ class CurvedFit:
 
     @cached_property
     def _covariance(self) -> Array:
-        """Of the curves' coordinates."""
+        """The covariance of the curves' coordinates."""
         hessian = self._equations.hessian
         first = len(hessian) - self.shapes.size
         others = np.diag(0.25 * (np.arange(len(hessian)) < first))
@@ -215,8 +212,8 @@ class CurvedFit:
 
     def _with_curves(self, problem: Quadratic) -> tuple[Quadratic, Array]:
         """With the curves' rows after each output's noise's, and where all those rows belong."""
-        fit, data = self.linear.fit, self.linear.data
-        raw = self.raw.aligned(data.timings, self.linear.skip)
+        fit, data = self.linear.fit, self.linear.aligned
+        raw = self.raw.lagged(data.structure.lags, self.linear.skip)
         by_inputs = np.reshape([*self._input_slopes(raw)], (-1, *fit.output.shape))
         first = fit.dynamics.n_coordinates
         noises = first + np.cumsum([0, *(len(x.mean_slopes) for x in problem.passes)])
@@ -244,19 +241,22 @@ class CurvedFit:
 
     def _input_slopes(self, raw: Records) -> Iterator[Array]:
         """For each coordinate of the input curves, the derivative of the plant's outputs."""
-        fit, data = self.linear.fit, self.linear.data
-        gains, static = fit.gains[: data.n_inputs], fit.static[:, : len(data.direct)].copy()
+        fit, data = self.linear.fit, self.linear.aligned
+        Bt, static = (
+            fit.Bt[: data.n_inputs],
+            fit.static[:, : len(data.structure.feedthrough_inputs)].copy(),
+        )
         for column, shape in enumerate(self.shapes.channels[: data.n_inputs]):
             for nudge in _NUDGE * identity(shape.size):
                 change = np.zeros(data.inputs.shape)
                 change[:, column] = (
                     shape.moved(nudge)(raw.inputs[:, column]) - data.inputs[:, column]
                 ) / _NUDGE
-                states = data.at_rest * change[data.first_rows] @ gains @ fit.dynamics.settling.T
-                changed = replace(
-                    data, inputs=change, intercept=False, integrator=False, trend=False
+                states = (
+                    data.structure.at_rest * change[data.first_rows] @ Bt @ fit.dynamics.settling.T
                 )
-                yield outputs(fit.dynamics, gains, static, states, changed)
+                changed = replace(data, inputs=change, structure=Structure(data.structure.timings))
+                yield outputs(fit.dynamics, Bt, static, states, changed)
 
     def _output_slopes(self, raw: Records, j: int, filtered: FilterPass) -> tuple[Array, Array]:
         """For each coordinate of one output's curve, two derivatives at each sample.
@@ -264,7 +264,7 @@ class CurvedFit:
         The first is that of the prediction, as seen from the cell. The second is the rest of that
         of the loss, since the cell also changes its width.
         """
-        shape, data = self.shapes.channels[raw.n_inputs + j], self.linear.data.one_output(j)
+        shape, data = self.shapes.channels[raw.n_inputs + j], self.linear.aligned.one_output(j)
         shifts, scores = np.zeros((2, shape.size, data.n_samples))
         if not shape.size:
             return shifts, scores

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..._utils.support import Array
-from ..evidence.candidate import Candidate
 from ..evidence.long_records import search_any_length
 from ..evidence.search import NUMERICAL_FAILURES, Search
 from ..records import Records
@@ -18,7 +17,7 @@ from .shape import Shape, Shapes
 
 _SEGMENTS, _MOST_CORNERS = 12, 3
 _FIRST_SPREAD = 0.3
-_ROUNDS, _GAIN = 4, 2.0  # and the nats that a round must gain for another to follow
+_ROUNDS, _GAIN = 4, 2.0  # and the log-likelihood that a round must gain for another to follow
 _VISIBLE = 0.01  # of the range, by which a curve must leave the straight line
 _AS_NEAR = 1.2  # of the error; an output curve that raises it more only reshapes the cells
 _POINT = 1e-5  # the width given to an exact reading, so that a curve's slope counts in its density
@@ -27,45 +26,46 @@ _SAMPLE = 20_000
 
 def search_curves(linear: Search) -> tuple[Search, CurvedFit]:
     """The curves with the most evidence, and the search of linear models between them."""
-    leader, settings, prompt = linear.best(), linear.settings, linear.neighbours.prompt
-    whole = replace(_with_widths(leader.source), all_pole=False, trend=False)
+    leader, settings = linear.best(), linear.settings
+    whole = _with_widths(leader.data)
     smooth = _smooth_shapes(whole)
     allowed = [
         n for n, shape in enumerate(smooth) if shape.size and settings.curves[n >= whole.n_inputs]
     ]
     shapes = Shapes(tuple(smooth), whole.n_inputs).straight()
     raw = whole.sample(_SAMPLE, _SAMPLE, _SAMPLE // 8) if whole.n_samples > 3 * _SAMPLE else whole
-    on_raw = replace(settings, at_rest=settings.at_rest and raw.at_rest)
-    search = Search.near([leader], raw, on_raw, prompt)
+    search = Search.near([leader], raw, settings.for_part(raw))
     fit = CurvedFit(raw, shapes, search.best())
-    if not leader.order and not len(leader.data.direct):
-        fit = min([fit, *_folded(fit, smooth, allowed, search)], key=_cost)
+    if not leader.order and not len(leader.structure.feedthrough_inputs):
+        fit = min([fit, *_folded(fit, smooth, allowed, search)], key=_criterion)
     start, fit = fit, _in_turns(fit, search, smooth, allowed)
     inputs = [n for n in allowed if n < whole.n_inputs]
     if inputs and any(shape.size for shape in fit.shapes.channels[whole.n_inputs :]):
         # An output's curve that went first can imitate an input's, and then stay.
         simpler = _in_turns(start, search, smooth, inputs)
-        worse = fit.cost > simpler.cost or fit.linear.error > _AS_NEAR * simpler.linear.error
+        worse = (
+            fit.criterion > simpler.criterion or fit.linear.error > _AS_NEAR * simpler.linear.error
+        )
         fit = simpler if worse else fit
     if not fit.shapes.size:
         return linear, CurvedFit(whole, shapes, leader)
     if raw is not whole:
-        found = Search.near([fit.linear], fit.shapes.apply(whole), settings, prompt).best()
+        found = Search.near([fit.linear], fit.shapes.apply(whole), settings).best()
         fit = CurvedFit(whole, fit.shapes, found)
         fit = fit if found.is_large else fit.improved()
-    search = Search.near([fit.linear], fit.shapes.apply(whole), settings, prompt)
+    search = Search.near([fit.linear], fit.shapes.apply(whole), settings)
     return search, CurvedFit(whole, fit.shapes, search.best())
 
 
 def _in_turns(fit: CurvedFit, search: Search, smooth: list[Shape], allowed: list[int]) -> CurvedFit:
-    """Each channel's curve around the linear model, and then that model within the curves."""
+    """Return the fit after fitting the curves and searching the linear model, in turns."""
     for _ in range(_ROUNDS):
         search.settings.progress.note(f"fitting curves around order {fit.linear.order}")
         # The channel that gains most goes first, or another's curve would imitate its own.
         start, trials = fit, {n: _trial(fit, n, smooth[n]) for n in allowed}
-        for n in sorted(trials, key=lambda n: _cost(trials[n])):
+        for n in sorted(trials, key=lambda n: _criterion(trials[n])):
             fit = _best_form(fit, n, trials[n] if fit is start else _trial(fit, n, smooth[n]))
-        if fit.cost > start.cost - _GAIN:
+        if fit.criterion > start.criterion - _GAIN:
             break
         search = _search_within(fit, search)
         fit = CurvedFit(fit.raw, fit.shapes, search.best()).improved()
@@ -73,23 +73,22 @@ def _in_turns(fit: CurvedFit, search: Search, smooth: list[Shape], allowed: list
 
 
 def _search_within(fit: CurvedFit, search: Search) -> Search:
-    """From the present linear model and from scratch: that one had to make up for the curves."""
-    source, how = fit.shapes.apply(fit.raw), (search.settings, search.neighbours.prompt)
-    source = replace(source, at_rest=bool(search.settings.at_rest))
-    searches = Search.near([fit.linear], source, *how), search_any_length(source, *how)
-    return min(searches, key=lambda x: x.best().cost)
+    """Return the better of two searches between the curves: from the present model, and afresh."""
+    data, settings = fit.shapes.apply(fit.raw), search.settings
+    searches = Search.near([fit.linear], data, settings), search_any_length(data, settings)
+    return min(searches, key=lambda x: x.best().criterion)
 
 
 def _best_form(fit: CurvedFit, channel: int, smoothed: CurvedFit | None) -> CurvedFit:
     own, options = fit.shapes.channels[channel], [fit, smoothed]
     if own.size:
         options.append(_trial(fit, channel, own.straight()))
-    if smoothed is not None and (own.size or smoothed.cost < fit.cost + _GAIN):
+    if smoothed is not None and (own.size or smoothed.criterion < fit.criterion + _GAIN):
         shape = smoothed.shapes.channels[channel]
         for count in range(1, min(_MOST_CORNERS, len(shape.places) - 1) + 1):
             options.append(_trial(smoothed, channel, shape.with_corners(count)))
     visible = (x for x in options if x is not None and _shows(x.shapes.channels[channel]))
-    return min(visible, key=_cost, default=fit)
+    return min(visible, key=_criterion, default=fit)
 
 
 def _shows(shape: Shape) -> bool:
@@ -101,28 +100,25 @@ def _shows(shape: Shape) -> bool:
 def _trial(fit: CurvedFit, channel: int, shape: Shape) -> CurvedFit | None:
     with suppress(*NUMERICAL_FAILURES):
         trial = fit.with_shape(channel, shape)
-        if np.isfinite(trial.cost):
+        if np.isfinite(trial.criterion):
             return trial
     return None
 
 
-def _cost(fit: CurvedFit | None) -> float:
-    return np.inf if fit is None else fit.cost
+def _criterion(fit: CurvedFit | None) -> float:
+    return np.inf if fit is None else fit.criterion
 
 
 def _folded(
     fit: CurvedFit, smooth: list[Shape], allowed: list[int], search: Search
 ) -> Iterator[CurvedFit]:
-    """An even curve, such as the square of a current, hides the plant from a linear search."""
+    """Yield fits from a V-shaped input curve, which hides the plant from a linear search."""
     for n in (n for n in allowed if n < fit.raw.n_inputs):
         fold = replace(
             smooth[n], places=np.full(1, 0.5), bends=np.full(1, 20.0), spread=20.0, corners=True
         )
         shapes = fit.shapes.with_channel(n, fold)
-        source = replace(shapes.apply(fit.raw), at_rest=bool(search.settings.at_rest))
-        found: Candidate = search_any_length(
-            source, search.settings, search.neighbours.prompt
-        ).best()
+        found = search_any_length(shapes.apply(fit.raw), search.settings).best()
         yield CurvedFit(fit.raw, shapes, found)
 
 

@@ -31,9 +31,9 @@ def tangent(curved: CurvedSmoother, at: Array) -> Smoother:
     seen, out = np.array([(curve(y), slope_at(curve, y)) for curve, y in pairs]).T
     system = replace(
         system,
-        gains=system.gains * into,
-        rows=system.rows * out[:, None],
-        direct=system.direct * into * out[:, None],
+        B=system.B * into,
+        C=system.C * out[:, None],
+        D=system.D * into * out[:, None],
         intercept=seen + out * (intercept - steady),
         input_offset=offset,
     )

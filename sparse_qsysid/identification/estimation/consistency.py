@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._utils.support import Array
 from ...poles import PoleRegion
-from ..records import Records
+from ..structure import Aligned
 from .fit import Fit
 from .levenberg_marquardt import minimise
 from .likelihood import converge, likelihood_objective
@@ -38,21 +38,21 @@ class Tolerance:
     unit: Array  # the size of the noise, kept above zero when epsilon is not
 
     @classmethod
-    def of(cls, data: Records, epsilon: Array, n_trimmed: Array) -> Tolerance:
+    def of(cls, data: Aligned, epsilon: Array, n_trimmed: Array) -> Tolerance:
         return cls(epsilon, n_trimmed, np.maximum(epsilon, 0.1 * data.finest_cells[:, None]))
 
-    def excess(self, data: Records, fit: Fit) -> float:
+    def excess(self, data: Aligned, fit: Fit) -> float:
         """By how many units `fit` needs a wider bound; negative if it has room to spare."""
         return self.excess_of(data.distance(fit.output))
 
     def excess_of(self, distance: Array) -> float:
         return float(((bound_met(distance, self.n_trimmed) - self.epsilon) / self.unit).max())
 
-    def least_margin(self, data: Records) -> float:
+    def least_margin(self, data: Aligned) -> float:
         """What must be left to spare, so that the states can be found again from the readings."""
         return 0.1 / data.n_readings
 
-    def met(self, data: Records, fit: Fit) -> bool:
+    def met(self, data: Aligned, fit: Fit) -> bool:
         return self.excess(data, fit) < -self.least_margin(data)
 
     def hinge(self, margin: float) -> Loss:
@@ -65,7 +65,7 @@ class Tolerance:
         """That of uniform noise of this size."""
         return self.unit / np.sqrt(3)
 
-    def objective(self, data: Records, region: PoleRegion | None) -> Objective:
+    def objective(self, data: Aligned, region: PoleRegion | None) -> Objective:
         """A hinge with a wide margin, which is much cheaper than a likelihood."""
         return Objective(data, self.hinge(_WIDE_MARGIN), region)
 
@@ -87,7 +87,9 @@ def reach_consistency(
     `stretches`, if there is a way to get them.
     """
     data = objective.data
-    forgetful = data.n_chunks <= _FEW_CHUNKS and not (data.integrator or data.at_rest)
+    forgetful = data.n_chunks <= _FEW_CHUNKS and not (
+        data.structure.integrator or data.structure.at_rest
+    )
     if stretches and data.is_long and forgetful and not tolerance.n_trimmed.any():
         found = _by_stretches(objective, fit, tolerance, stretches(fit))
         if found is not None:
@@ -138,7 +140,7 @@ def _tighten(objective: Objective, fit: Fit, tolerance: Tolerance, margin: float
     return Reached(fit, agrees)
 
 
-def centre(data: Records, region: PoleRegion, fit: Fit, tolerance: Tolerance) -> Fit:
+def centre(data: Aligned, region: PoleRegion, fit: Fit, tolerance: Tolerance) -> Fit:
     """Move a consistent fit from the edge of the consistent set to its most likely point."""
     likelihood = Likelihood.white(tolerance.deviation)
     loss = Barrier(likelihood, tolerance.epsilon, 2 * tolerance.unit, _BARRIER_WEIGHT)

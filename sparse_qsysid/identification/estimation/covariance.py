@@ -9,7 +9,7 @@ import numpy as np
 from ..._utils.support import Array
 from ...poles import PoleRegion
 from ..basis import direct_sum
-from ..records import Records, Timing
+from ..structure import Aligned, Timing
 from .dynamics import Dynamics
 from .fit import Fit
 from .losses import Likelihood
@@ -32,7 +32,7 @@ class Gaussian:
     """
 
     dynamics: Dynamics
-    gains: Array
+    Bt: Array
     static: Array
     timings: tuple[Timing, ...]
     root: Array
@@ -46,7 +46,7 @@ class Gaussian:
         data, problem = objective.data, objective.information(fit)
         hessian = joint_equations(fit, data, problem).reduced(objective.ridges(fit).states)
         root = joint_root(fit, data, hessian[:-1, :-1], linear_prior, np.zeros(0))
-        return cls(fit.dynamics, fit.gains, fit.static, data.timings, root)
+        return cls(fit.dynamics, fit.Bt, fit.static, data.structure.timings, root)
 
     def draw(self, normal: Array, region: PoleRegion) -> tuple[Dynamics, Array, Array]:
         """The dynamics, gains and static terms that standard normal numbers stand for.
@@ -54,33 +54,33 @@ class Gaussian:
         Gains follow the poles by projection. Holding them still would leave the curved valley
         that the data allow, and give far too wide a spread.
         """
-        cuts = np.cumsum([self.gains.size, self.static.size])
-        by_gains, by_static, step = np.split(self.root @ normal, cuts)
+        cuts = np.cumsum([self.Bt.size, self.static.size])
+        by_b, by_static, step = np.split(self.root @ normal, cuts)
         dynamics = self.dynamics.moved(step, region)
-        gains = self.gains + by_gains.reshape(self.gains.shape)
+        Bt = self.Bt + by_b.reshape(self.Bt.shape)
         overlap = dynamics.overlap(self.dynamics)
         static = self.static + by_static.reshape(self.static.shape)
-        return dynamics, gains @ overlap.T, static
+        return dynamics, Bt @ overlap.T, static
 
     def with_gain_error(self, deviation: float) -> Gaussian:
         """Return the same, with all responses also uncertain by a common relative `deviation`."""
         if not deviation or not len(self.root):
             return self
-        feedthrough = np.arange(self.static.shape[1]) < sum(x.direct for x in self.timings)
-        scaled = np.concatenate([self.gains.ravel(), (self.static * feedthrough).ravel()])
+        feedthrough = np.arange(self.static.shape[1]) < sum(x.feedthrough for x in self.timings)
+        scaled = np.concatenate([self.Bt.ravel(), (self.static * feedthrough).ravel()])
         column = np.pad(deviation * scaled, (0, len(self.root) - len(scaled)))
         return replace(self, root=_triangular(np.column_stack([self.root, column])))
 
     def significance(self, parameters: Array) -> float:
         """Wald's statistic for linear functions of the coefficients (rows) all being zero."""
-        coefficients = np.concatenate([self.gains.ravel(), self.static.ravel()])
+        coefficients = np.concatenate([self.Bt.ravel(), self.static.ravel()])
         spread = parameters @ self.root[: len(coefficients)]
         whitened = np.linalg.lstsq(spread, parameters @ coefficients, rcond=None)[0]
         return float(whitened @ whitened)
 
 
 def joint_root(
-    fit: Fit, data: Records, hessian: Array, linear_prior: Array, further_prior: Array
+    fit: Fit, data: Aligned, hessian: Array, linear_prior: Array, further_prior: Array
 ) -> Array:
     """A lower triangular root of the covariance of all but the noise.
 
@@ -91,7 +91,7 @@ def joint_root(
     size, further = n_linear + dynamics.n_coordinates, len(hessian) - len(further_prior)
     prior = np.append(np.full(further, _NOISE_PRECISION), further_prior)
     prior[:n_linear] = linear_prior.diagonal()
-    prior[n_linear:size] = _MIXING_PRECISION * fit.order / max(np.sum(dynamics.rows**2), 1e-300)
+    prior[n_linear:size] = _MIXING_PRECISION * fit.order / max(np.sum(dynamics.C**2), 1e-300)
     prior[n_linear : n_linear + dynamics.n_stable] = _POLE_PRECISION
     scale = 1 / np.sqrt(np.abs(hessian.diagonal()) + prior)
     precision = direct_sum(linear_prior, np.diag(prior[n_linear:])) * scale * scale[:, None]
@@ -100,8 +100,8 @@ def joint_root(
     wide = np.delete(
         scale[:, None] * vectors / np.sqrt(np.maximum(values, least)), np.s_[size:further], 0
     )
-    if data.all_pole:  # the rest of the gains is not free, but follows the poles
-        following = (dynamics.tangents.in_span @ fit.gains[0]).T @ wide[n_linear:size]
+    if data.structure.all_pole:  # the rest of the gains is not free, but follows the poles
+        following = (dynamics.tangents.in_span @ fit.Bt[0]).T @ wide[n_linear:size]
         wide[: fit.order] = following + dynamics.without_zeros @ (wide[: fit.order] - following)
     if dynamics.mixing is not None:  # harmless when small, but the data leave them large
         by_rows, idle = wide[n_linear + dynamics.n_stable : size], dynamics.rescalings

@@ -34,22 +34,22 @@ class Dynamics:
 
     def __init__(self, modes: Array, mixing: Array | None = None, level: Array | None = None):
         self.modes, self.mixing, self.level = modes, mixing, level
-        self.basis = matrix, probe = realize(modes)
+        self.basis = A, probe = realize(modes)
         self.n_stable = size = len(probe)
         self.order = size + (level is not None)
         # `to_basis` takes a state to the basis of the modes; triangular, to keep A so.
-        rows, self.to_basis, self._from_basis = probe[None], None, None
+        C, self.to_basis, self._from_basis = probe[None], None, None
         if mixing is not None:
-            gramian = stein(matrix.T, mixing.T @ mixing, matrix)
+            gramian = stein(A.T, mixing.T @ mixing, A)
             gramian += 1e-13 * np.trace(gramian) * np.eye(size) + 1e-300 * np.eye(size)
             root = self._from_basis = np.linalg.cholesky(gramian).T
             inverse = self.to_basis = np.linalg.inv(root)
-            matrix, rows, probe = root @ matrix @ inverse, mixing @ inverse, probe @ inverse
-        self.stable = matrix, rows
+            A, C, probe = root @ A @ inverse, mixing @ inverse, probe @ inverse
+        self.stable = A, C
         if level is not None:
-            matrix = direct_sum(matrix, identity(1))
-            rows, probe = np.c_[rows, INTEGRATOR_SCALE * level], np.append(probe, 0)
-        self.matrix, self.rows, self.probe = matrix, np.ascontiguousarray(rows), probe
+            A = direct_sum(A, identity(1))
+            C, probe = np.c_[C, INTEGRATOR_SCALE * level], np.append(probe, 0)
+        self.A, self.C, self.probe = A, np.ascontiguousarray(C), probe
 
     @classmethod
     def static(cls, n_outputs: int, integrator: bool) -> Dynamics:
@@ -60,12 +60,12 @@ class Dynamics:
 
     @property
     def n_coordinates(self) -> int:
-        return self.n_stable + (0 if self.mixing is None else self.rows.size)
+        return self.n_stable + (0 if self.mixing is None else self.C.size)
 
     @property
     def n_free(self) -> int:
         """The coordinates that change the model: the scale of each state is B's as well."""
-        return self.n_stable + (len(self.rows) - 1) * self.order
+        return self.n_stable + (len(self.C) - 1) * self.order
 
     @cached_property
     def factors(self) -> Factors:
@@ -73,15 +73,15 @@ class Dynamics:
 
     @cached_property
     def tangents(self) -> Tangents:
-        (matrix, rows), size = self.stable, self.n_stable
+        (A, C), size = self.stable, self.n_stable
         injections, in_span = self.factors.slopes(*self.basis)
         if self.mixing is not None:
             # Projecting the changed free responses on the old ones is then a Stein equation.
             injections = self._own(injections)
-            by_pole = injections.dot(matrix)[:, :, None] * self.probe[:size]
-            by_row = rows[:, None, :, None] * np.eye(self.order, size)[:, None]
-            terms = np.concatenate([by_pole, by_row.reshape(self.rows.size, size, size)])
-            in_span = stein(matrix.T, terms, matrix)
+            by_pole = injections.dot(A)[:, :, None] * self.probe[:size]
+            by_row = C[:, None, :, None] * np.eye(self.order, size)[:, None]
+            terms = np.concatenate([by_pole, by_row.reshape(self.C.size, size, size)])
+            in_span = stein(A.T, terms, A)
         if self.level is not None:
             injections, stable = direct_sum(injections, np.zeros((0, 1))), in_span
             in_span = np.zeros((len(stable), self.order, self.order))
@@ -93,28 +93,28 @@ class Dynamics:
     @cached_property
     def settling(self) -> Array:
         """The matrix from a held drive to the state that it settles at; 0 for an integrator."""
-        size, settling = self.n_stable, np.zeros(self.matrix.shape)
+        size, settling = self.n_stable, np.zeros(self.A.shape)
         settling[:size, :size] = np.linalg.inv(identity(size) - self.stable[0])
         return settling
 
     @cached_property
     def without_zeros(self) -> Array:
         """The projection of B on the one direction that gives a constant numerator."""
-        denominator = np.zeros(self.matrix.shape)
+        denominator = np.zeros(self.A.shape)
         for coefficient in np.poly(with_conjugates(self.modes)).real[::-1]:
-            denominator = denominator @ self.matrix.T + coefficient * identity(self.order)
+            denominator = denominator @ self.A.T + coefficient * identity(self.order)
         direction = np.linalg.solve(denominator, self.probe)
         return np.outer(direction, direction) / (direction @ direction)
 
     @property
     def rescalings(self) -> Array:
         """Orthonormal rows: the changes of C that only rescale its modes, which B then undoes."""
-        found, change = np.zeros((0, self.rows.size)), self.rows.ravel()
+        found, change = np.zeros((0, self.C.size)), self.C.ravel()
         for _ in range(self.order):  # Arnoldi's process on C, CA, CAA and so on
             for _ in range(2):
                 change = change - found.T @ (found @ change)
             found = np.vstack([found, change / max(np.linalg.norm(change), 1e-300)])
-            change = (found[-1].reshape(self.rows.shape) @ self.matrix).ravel()
+            change = (found[-1].reshape(self.C.shape) @ self.A).ravel()
         return found
 
     def moved(self, step: Array, region: PoleRegion) -> Dynamics:
@@ -123,28 +123,28 @@ class Dynamics:
         if self.mixing is None:
             return Dynamics(modes, None, self.level)
         injection = self._own(self.factors.injection(*self.basis, step[:size]))
-        rows, probe = self.rows + step[size:].reshape(self.rows.shape), self.probe[:size]
-        level = None if self.level is None else rows[:, -1] / np.linalg.norm(rows[:, -1])
-        matrix = self.stable[0] + np.outer(injection, probe)
-        return _through_probe(modes, matrix, rows[:, :size], probe, level)
+        C, probe = self.C + step[size:].reshape(self.C.shape), self.probe[:size]
+        level = None if self.level is None else C[:, -1] / np.linalg.norm(C[:, -1])
+        A = self.stable[0] + np.outer(injection, probe)
+        return _through_probe(modes, A, C[:, :size], probe, level)
 
     def with_modes(self, modes: Array) -> Dynamics:
         """Other poles, each seen by the outputs as the nearest of the present ones are."""
         if self.mixing is None:
             return Dynamics(modes, None, self.level)
-        matrix, row = realize(modes)
-        overlap = stein(self.basis[0].T, np.outer(self.basis[1], row), matrix)
+        A, row = realize(modes)
+        overlap = stein(self.basis[0].T, np.outer(self.basis[1], row), A)
         return Dynamics(modes, self.mixing @ overlap, self.level)
 
     def extended(self, modes: Array, directions: Array) -> Dynamics:
         """With more modes, each seen by the outputs in the proportions of its direction."""
         modes, mixing = np.concatenate([self.modes, modes]), self.mixing
         if mixing is not None:
-            matrix, row = realize(modes)
+            A, row = realize(modes)
             for mode, direction in zip(modes[len(self.modes) :], directions, strict=True):
                 size = mixing.shape[1]
                 end = size + 1 + bool(mode.imag)
-                shape = np.linalg.svd(matrix[:end, :end] - mode * np.eye(end))[2][-1].conj()
+                shape = np.linalg.svd(A[:end, :end] - mode * np.eye(end))[2][-1].conj()
                 wanted = direction * (row[:end] @ shape) - mixing @ shape[:size]
                 known, right = (np.array([x.real, x.imag]) for x in (shape[size:], wanted))
                 added = np.linalg.lstsq(known, right, rcond=None)[0].T
@@ -155,18 +155,18 @@ class Dynamics:
 
     def truncated(self, directions: Array, region: PoleRegion) -> Dynamics:
         """Cut to orthonormal `directions` of the stable state. Stable, as A is a contraction."""
-        matrix = directions.T @ self.stable[0] @ directions
-        poles = np.linalg.eigvals(matrix).astype(complex)
+        A = directions.T @ self.stable[0] @ directions
+        poles = np.linalg.eigvals(A).astype(complex)
         modes = confine(region, poles[poles.imag >= 0])
         if self.mixing is None:
             return Dynamics(modes, None, self.level)
-        rows, probe = self.stable[1] @ directions, self.probe[: self.n_stable] @ directions
-        return _through_probe(modes, matrix, rows, probe, self.level)
+        C, probe = self.stable[1] @ directions, self.probe[: self.n_stable] @ directions
+        return _through_probe(modes, A, C, probe, self.level)
 
     def overlap(self, other: Dynamics) -> Array:
         """The matrix that takes a state of `other` to the one here with the nearest output."""
-        (matrix, rows), (other_matrix, other_rows) = self.stable, other.stable
-        stable = stein(matrix.T, rows.T @ other_rows, other_matrix)
+        (A, C), (other_A, other_C) = self.stable, other.stable
+        stable = stein(A.T, C.T @ other_C, other_A)
         if self.level is None or other.level is None:
             return stable
         return direct_sum(stable, np.array([[self.level @ other.level]]))
@@ -181,11 +181,18 @@ class Dynamics:
         return vectors if self._from_basis is None else vectors @ self._from_basis.T
 
 
-def _through_probe(
-    modes: Array, matrix: Array, rows: Array, probe: Array, level: Array | None
-) -> Dynamics:
-    """The pair (matrix, rows), whose poles are near `modes` and all show in the output `probe`."""
-    assert order_of(modes) == len(matrix)
+def leading_directions(residues: Array, modes: Array) -> Array:
+    """For each mode's residues (outputs, signals), the one direction that comes closest."""
+    if residues.shape[1] == 1:
+        return np.ones((len(modes), 1))
+    directions = np.linalg.svd(residues, full_matrices=False)[0][..., 0]
+    largest = np.take_along_axis(directions, np.abs(directions).argmax(axis=1)[:, None], 1)
+    return directions * np.abs(largest) / largest  # real, where the residues are
+
+
+def _through_probe(modes: Array, A: Array, C: Array, probe: Array, level: Array | None) -> Dynamics:
+    """The pair (A, C), whose poles are near `modes` and all show in the output `probe`."""
+    assert order_of(modes) == len(A)
     basis, row = realize(modes)
-    to_basis = stein(basis.T, np.outer(row, probe), matrix)
-    return Dynamics(modes, np.linalg.lstsq(to_basis.T, rows.T, rcond=None)[0].T.copy(), level)
+    to_basis = stein(basis.T, np.outer(row, probe), A)
+    return Dynamics(modes, np.linalg.lstsq(to_basis.T, C.T, rcond=None)[0].T.copy(), level)

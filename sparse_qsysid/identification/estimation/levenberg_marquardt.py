@@ -6,11 +6,12 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.lapack import dsyev
 
 from ..._utils.support import Array
 from ...poles import UNIT_DISK
+from .damping import bounded_step, damped_steps
 from .fit import Fit
+from .losses import Terms
 from .normal_equations import Quadratic, joint_equations
 from .objective import Objective, Ridges
 
@@ -27,7 +28,7 @@ def minimise(
     done: Callable[[Fit], bool] | None = None,
     damping: float = 0.3,
 ) -> Fit:
-    """Lower the objective from `fit`.
+    """Return the fit at the minimum of the objective that is nearest `fit`.
 
     Each step moves the dynamics and the noise by Gauss-Newton and then solves for the linear
     parameters anew (variable projection), which follows the curved valleys that a joint step
@@ -35,13 +36,14 @@ def minimise(
     size of its chance variation), when `done`, or when at its pace it would not get below `goal`.
     """
     terms = objective.terms(fit)
-    fit = objective.scored(fit.dynamics, fit.gains, fit.static, fit.states, fit.output, terms)
+    fit = objective.scored(fit.dynamics, fit.Bt, fit.static, fit.states, fit.output, terms)
     n_noise = sum(len(x.variance_gradient) for x in terms.passes)
     held = fit.dynamics.n_stable * (objective.region is None)
-    step_damping, last_gain = 1.0, np.inf
-    for _ in range(max_steps):
-        if done is not None and done(fit):
-            break
+    last_gain, misfit = np.inf, 0.0
+
+    def trial(point: tuple[Fit, Terms], step_damping: float) -> tuple[tuple[Fit, Terms], float]:
+        nonlocal misfit
+        fit, terms = point
         problem, ridges = objective.quadratic(fit, damping, terms), objective.ridges(fit)
         dynamics, loss = fit.dynamics, fit.loss
         if dynamics.n_coordinates + n_noise > held:
@@ -55,18 +57,22 @@ def minimise(
                 dynamics = dynamics.with_modes(fit.modes)
             if n_noise and by_noise.any():  # a refused step may have slopes that are not finite
                 loss, problem = loss.moved(by_noise), _after_noise_step(problem, by_noise)
-        trial, trial_terms = objective.regress(dynamics, problem, ridges, loss)
-        gain = fit.cost - trial.cost
-        small = tolerance * math.sqrt(1 + problem.misfit)
+        moved, misfit = objective.regress(dynamics, problem, ridges, loss), problem.misfit
+        return moved, fit.cost - moved[0].cost
+
+    if done is not None and done(fit):
+        return fit
+    for (fit, _), gain, _ in damped_steps((fit, terms), trial, max_steps):  # noqa: B020
+        small = tolerance * math.sqrt(1 + misfit)
         if not gain > 0:
             if gain > -0.1 * small:
                 break
-            damping, step_damping = max(damping * 4, 0.05), step_damping * 4
+            damping = max(damping * 4, 0.05)
             continue
-        fit, terms = trial, trial_terms
-        if gain < small or fit.cost - _PACE * max(gain, last_gain / 2) > goal:
+        hopeless = fit.cost - _PACE * max(gain, last_gain / 2) > goal
+        if gain < small or hopeless or (done is not None and done(fit)):
             break
-        damping, step_damping, last_gain = max(damping / 3, 1e-8), max(step_damping / 2, 1.0), gain
+        damping, last_gain = max(damping / 3, 1e-8), gain
     return fit
 
 
@@ -85,22 +91,6 @@ def reduced_problem(
             objective.rim_weight * fit.dynamics.factors.rim_gradient()
         )
     return reduced[:-1, :-1], descent, float(reduced[-1, -1]) / 2
-
-
-def bounded_step(hessian: Array, descent: Array, damping: float) -> Array:
-    """A Newton step, with each principal direction damped by its own gradient.
-
-    That bounds its length by 1 / damping, vanishes at a minimum, and does not let strong modes
-    hold back weak ones.
-    """
-    curvatures, directions, failed = dsyev(hessian)
-    sizes = np.abs(curvatures).tolist()
-    pulls = descent.dot(directions).tolist()
-    if failed or not math.isfinite(sum(sizes) + sum(pulls)):
-        return np.zeros(len(descent))
-    pairs = zip(sizes, pulls, strict=True)
-    steps = [pull / (size + 1.5 * damping * abs(pull) + 1e-2) for size, pull in pairs]
-    return directions.dot(steps)
 
 
 def _after_noise_step(problem: Quadratic, step: Array) -> Quadratic:

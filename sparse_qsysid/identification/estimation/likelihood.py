@@ -11,6 +11,7 @@ from scipy.optimize import minimize_scalar
 from ..._utils.support import Array
 from ...poles import PoleRegion
 from ..records import Records
+from ..structure import Aligned
 from .factors import rim_penalty
 from .fit import Fit
 from .levenberg_marquardt import minimise
@@ -19,12 +20,12 @@ from .normal_equations import linear_equations
 from .objective import Objective
 
 SMALLEST_NOISE = 1e-7  # of scaled data; the normal equations resolve no less
-_WILD = 3.0  # deviations beyond which a reading may be set aside
+_OUTLIER = 3.0  # deviations beyond which a reading may be set aside
 _NOISE_SAMPLE = 50_000  # readings, which fix a deviation to a third of a percent
 _RIDGE_POWERS = np.linspace(0, 1, 80)
 
 
-def likelihood_objective(data: Records, loss: Loss, region: PoleRegion) -> Objective:
+def likelihood_objective(data: Aligned, loss: Loss, region: PoleRegion) -> Objective:
     """`loss`, with a weak prior against poles that outlive what the data can show.
 
     It is stronger with one threshold, where such a pole's states act as an offset in each chunk
@@ -34,7 +35,7 @@ def likelihood_objective(data: Records, loss: Loss, region: PoleRegion) -> Objec
 
 
 def gaussian(deviations: Array, n_trimmed: Array) -> Loss:
-    return trimmed(Likelihood.white(deviations), n_trimmed, _WILD * deviations)
+    return trimmed(Likelihood.white(deviations), n_trimmed, _OUTLIER * deviations)
 
 
 def noise_floors(data: Records) -> Array:
@@ -44,7 +45,7 @@ def noise_floors(data: Records) -> Array:
 
 def measure_noise(data: Records, output: Array, n_trimmed: Array) -> tuple[Array, float]:
     """The most likely white noise around `output`, and minus the log likelihood there."""
-    deviations, nats = np.ones((data.n_outputs, 1)), 0.0
+    deviations, nll = np.ones((data.n_outputs, 1)), 0.0
     for j, floor in enumerate(noise_floors(data)):
         if not data.counts[j]:
             continue
@@ -54,8 +55,8 @@ def measure_noise(data: Records, output: Array, n_trimmed: Array) -> tuple[Array
         deviations[j], least = _likeliest_noise(
             sample, output[j, rows][None], (n_trimmed[j : j + 1] * share).astype(int), floor
         )
-        nats += least / share
-    return deviations, nats
+        nll += least / share
+    return deviations, nll
 
 
 def _likeliest_noise(
@@ -71,20 +72,20 @@ def _likeliest_noise(
 
 
 def aic_penalty(data: Records, fit: Fit) -> float:
-    """The nats that the parameters would gain from noise alone, corrected for few readings."""
+    """Return half of the AIC's penalty, corrected for few readings."""
     count = fit.n_parameters + fit.states.size
     return count * data.n_readings / max(data.n_readings - count - 1, 1)
 
 
 def bic_penalty(objective: Objective, fit: Fit) -> float:
-    """Schwarz's penalty for the shared parameters, and the prior's Occam factor for the states.
+    """The BIC's penalty for the shared parameters, and the prior's Occam factor for the states.
 
     The second is what exposes a slow pole whose large states pose as an offset in each chunk.
     """
-    count = fit.n_parameters - (fit.order - 1) * objective.data.all_pole
+    count = fit.n_parameters - (fit.order - 1) * objective.data.structure.all_pole
     shared = count * np.log(objective.data.n_readings + 1) / 2
     shared += objective.rim_weight * rim_penalty(fit.modes)
-    if not fit.order or objective.data.at_rest:
+    if not fit.order or objective.data.structure.at_rest:
         return shared
     # Well inside a cell the curvature is zero, and yet the cell confines the state.
     data, terms = objective.data, objective.terms(fit)
@@ -95,7 +96,7 @@ def bic_penalty(objective: Objective, fit: Fit) -> float:
 
 
 def maximise_likelihood(
-    data: Records, region: PoleRegion, fit: Fit, n_trimmed: Array, noise: Array | None = None
+    data: Aligned, region: PoleRegion, fit: Fit, n_trimmed: Array, noise: Array | None = None
 ) -> tuple[Objective, Fit]:
     """The most likely model near `fit` under white noise, which is measured unless given."""
 
@@ -141,7 +142,7 @@ def likeliest_state_ridge(objective: Objective, fit: Fit) -> float:
 
     Chunks that start at rest then stop spending their first readings on a state.
     """
-    if not fit.order or objective.data.at_rest:
+    if not fit.order or objective.data.structure.at_rest:
         return objective.ridges(fit).states
     ridges, information, pulls = _state_information(objective, fit)
     evidence = pulls**2 / (information + ridges) - np.log1p(information / ridges)

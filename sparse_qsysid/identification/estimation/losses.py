@@ -37,7 +37,7 @@ class FilterPass(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """A loss at each sample, in nats, with its first two derivatives by the predicted output."""
+    """A loss at each sample, with its first two derivatives by the predicted output."""
 
     value: Array
     gradient: Array
@@ -100,10 +100,18 @@ class Likelihood(Loss):
         variance = np.empty(shape if varies else (len(output), 0))
         for j, (models, covariances) in enumerate(self._tables):
             size = len(models) - 1
-            gains = np.empty((covariances.shape[1], data.n_samples))
+            filter_gains = np.empty((covariances.shape[1], data.n_samples))
             changes, by_variance = np.empty((size, data.n_samples)), np.zeros((size, size + 1))
             cells = output[j], data.lower[j], data.upper[j], data.blur_of(j), data.starts
-            results = value[j], gradient[j], curvature[j], variance[j], gains, changes, by_variance
+            results = (
+                value[j],
+                gradient[j],
+                curvature[j],
+                variance[j],
+                filter_gains,
+                changes,
+                by_variance,
+            )
             kalman.filter_cells(*cells, models, covariances, *results)
             if varies or size:
                 half = by_variance[:, :-1] / _NUDGE**2
@@ -111,7 +119,7 @@ class Likelihood(Loss):
                 with np.errstate(over="ignore"):  # `bounded_step` refuses what is not finite
                     changes /= _NUDGE
                 slope = by_variance[:, -1] / _NUDGE
-                passes.append(FilterPass(models[0, 2:], gains, changes, hessian, slope))
+                passes.append(FilterPass(models[0, 2:], filter_gains, changes, hessian, slope))
         if not varies:
             variance = np.array([[noise.white**2] for noise in self.noises])
         return Terms(value, gradient, curvature, variance, tuple(passes))
@@ -155,10 +163,12 @@ class Trimmed(Loss):
     cutoff: Array
 
     def __call__(self, output: Array, data: Records) -> Terms:
-        wild = worst(data.distance(output), self.counts, self.cutoff)
+        outliers = worst(data.distance(output), self.counts, self.cutoff)
         tamed = np.clip(output, data.lower - self.cutoff, data.upper + self.cutoff)
-        terms = self.base(np.where(wild, tamed, output), data)
-        return terms._replace(gradient=terms.gradient * ~wild, curvature=terms.curvature * ~wild)
+        terms = self.base(np.where(outliers, tamed, output), data)
+        return terms._replace(
+            gradient=terms.gradient * ~outliers, curvature=terms.curvature * ~outliers
+        )
 
 
 def trimmed(base: Loss, counts: Array, cutoff: Array) -> Loss:

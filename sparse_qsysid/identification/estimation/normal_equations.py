@@ -11,7 +11,7 @@ from ..._utils.support import Array
 from ..._utils.threads import side_by_side
 from ..basis import identity
 from ..kernels import elimination, state_space
-from ..records import Records
+from ..structure import Aligned
 from .dynamics import Dynamics
 from .fit import Fit, respond
 from .losses import FilterPass
@@ -68,33 +68,33 @@ class NormalEquations(NamedTuple):
 
 
 def linear_equations(
-    dynamics: Dynamics, data: Records, problem: Quadratic, extra: Array | None = None
+    dynamics: Dynamics, data: Aligned, problem: Quadratic, extra: Array | None = None
 ) -> NormalEquations:
     """For the gains and static terms, and for `extra` static columns (samples, columns)."""
     return _products(dynamics, data, problem, _EMPTY, extra)
 
 
-def joint_equations(fit: Fit, data: Records, problem: Quadratic) -> NormalEquations:
+def joint_equations(fit: Fit, data: Aligned, problem: Quadratic) -> NormalEquations:
     """For the linear parameters, then the coordinates of the dynamics, then those of the noise.
 
     Moving a pole acts as the probe's output fed back as one more input. The part of a move that
     gains and states could make themselves is taken out, so that their priors stay put.
     """
-    dynamics, gains, several = fit.dynamics, fit.gains, data.n_outputs > 1
+    dynamics, Bt, several = fit.dynamics, fit.Bt, data.n_outputs > 1
     seen_as = identity(dynamics.order) if several else dynamics.probe[None]
     signals = np.zeros((len(seen_as), data.n_samples))
-    respond(dynamics, gains, fit.states, data, seen_as, signals)
+    respond(dynamics, Bt, fit.states, data, seen_as, signals)
     probe, by_mixing = (dynamics.probe[None] @ signals, signals.T) if several else (signals, None)
     gram, by_chunk, first = equations = _products(dynamics, data, problem, probe, by_mixing)
-    moving, scratch = first + gains.size + fit.static.size, np.empty(len(gram))
+    moving, scratch = first + Bt.size + fit.static.size, np.empty(len(gram))
     elimination.complete_tangents(
-        gram, by_chunk, moving, *dynamics.tangents, gains, fit.states, scratch
+        gram, by_chunk, moving, *dynamics.tangents, Bt, fit.states, scratch
     )
     return equations
 
 
 def _products(
-    dynamics: Dynamics, data: Records, problem: Quadratic, probe: Array, extra: Array | None
+    dynamics: Dynamics, data: Aligned, problem: Quadratic, probe: Array, extra: Array | None
 ) -> NormalEquations:
     """Summed over the outputs. With a `probe`, room is left for the poles, and the noise moves."""
     order, static, joint = dynamics.order, data.static, len(probe)
@@ -112,8 +112,8 @@ def _products(
         for j in outputs:
             filtered, count = passes[j], n_noise[j]
             state_space.accumulate_products(
-                dynamics.matrix,
-                dynamics.rows[j],
+                dynamics.A,
+                dynamics.C[j],
                 probe,
                 driving,
                 columns,
@@ -143,11 +143,13 @@ def _products(
         )
     else:
         gram, by_chunk = accumulate(range(data.n_outputs))
-    if data.at_rest:
+    if data.structure.at_rest:
         held = data.driving[data.first_rows]
         held = np.c_[probe[0, data.first_rows], held] if joint else held
         _tie_to_rest(dynamics, held, gram, by_chunk)
-    if data.all_pole:  # the other directions get no information, so their prior holds them at zero
+    if (
+        data.structure.all_pole
+    ):  # the other directions get no information, so their prior holds them at zero
         change = identity(size).copy()
         change[first : first + order, first : first + order] = dynamics.without_zeros
         gram, by_chunk = change @ gram @ change, by_chunk @ change

@@ -11,7 +11,7 @@ import numpy as np
 from ..._utils.support import Array
 from ...poles import PoleRegion
 from ..kernels import pointwise
-from ..records import Records
+from ..structure import Aligned
 from .dynamics import Dynamics
 from .factors import rim_penalty
 from .fit import Fit, outputs
@@ -27,17 +27,23 @@ _KEPT = 1_200_000  # outputs, up to which a fit keeps its loss terms rather than
 class Ridges(NamedTuple):
     """The precisions of the Gaussian priors that touch the real ones at a given fit."""
 
-    gains: float = _GAIN_RIDGE
+    coefficients: float = _GAIN_RIDGE
     states: float = _STATE_RIDGE
 
-    def diagonal(self, dynamics: Dynamics, data: Records) -> Array:
+    def diagonal(self, dynamics: Dynamics, data: Aligned) -> Array:
         """For each of `Fit.coefficients`."""
-        n_gains = dynamics.order * data.driving.shape[1]
-        diagonal = np.array([self.gains] * (n_gains + data.n_outputs * data.static.shape[1]))
-        if data.integrator:
-            diagonal[n_gains - dynamics.order : n_gains - 1] = PINNED  # the offset feeds it alone
-            if data.at_rest and not data.inputs[data.first_rows].any():  # so it balances there
-                diagonal[n_gains - 1] = PINNED
+        size_of_b = dynamics.order * data.driving.shape[1]
+        diagonal = np.array(
+            [self.coefficients] * (size_of_b + data.n_outputs * data.static.shape[1])
+        )
+        if data.structure.integrator:
+            diagonal[size_of_b - dynamics.order : size_of_b - 1] = (
+                PINNED  # the offset feeds it alone
+            )
+            if (
+                data.structure.at_rest and not data.inputs[data.first_rows].any()
+            ):  # so it balances there
+                diagonal[size_of_b - 1] = PINNED
         return diagonal
 
 
@@ -49,15 +55,15 @@ class Objective:
     from the chunks is Gaussian throughout.
     """
 
-    data: Records
+    data: Aligned
     loss: Loss
     region: PoleRegion | None  # None holds the poles still
     state_ridge: float | None = None
     rim_weight: float = 0.0
 
-    def prior(self, dynamics: Dynamics, gains: Array, static: Array, states: Array) -> float:
-        energy = _energy(states[:, dynamics.n_stable * self.data.at_rest :])
-        total = _tempered(_GAIN_RIDGE * (_energy(gains) + _energy(static)), 1)
+    def prior(self, dynamics: Dynamics, Bt: Array, static: Array, states: Array) -> float:
+        energy = _energy(states[:, dynamics.n_stable * self.data.structure.at_rest :])
+        total = _tempered(_GAIN_RIDGE * (_energy(Bt) + _energy(static)), 1)
         if self.state_ridge is None:
             total += _tempered(_STATE_RIDGE * energy, self.data.n_chunks)
         else:
@@ -67,7 +73,7 @@ class Objective:
     def ridges(self, fit: Fit | None = None) -> Ridges:
         if fit is None:
             return Ridges(states=self.state_ridge or _STATE_RIDGE)
-        size = _energy(fit.gains) + _energy(fit.static)
+        size = _energy(fit.Bt) + _energy(fit.static)
         energy = _energy(fit.states) / max(len(fit.states), 1)
         states = self.state_ridge or 1 / max(energy, 1 / _STATE_RIDGE)
         return Ridges(1 / max(size, 1 / _GAIN_RIDGE), states)
@@ -110,28 +116,28 @@ class Objective:
         data, loss = self.data, loss or self.loss
         equations = linear_equations(dynamics, data, problem)
         coefficients, states = equations.solve(ridges.states, ridges.diagonal(dynamics, data))
-        gains, static, states, output = self.linear_parts(dynamics, coefficients, states)
+        Bt, static, states, output = self.linear_parts(dynamics, coefficients, states)
         terms = loss(output, data)
-        return self.scored(dynamics, gains, static, states, output, terms, loss), terms
+        return self.scored(dynamics, Bt, static, states, output, terms, loss), terms
 
     def linear_parts(
         self, dynamics: Dynamics, coefficients: Array, states: Array
     ) -> tuple[Array, Array, Array, Array]:
         """The gains, static terms, states and outputs for a solution of the normal equations."""
         data = self.data
-        n_gains = dynamics.order * data.driving.shape[1]
-        gains = coefficients[:n_gains].reshape(data.driving.shape[1], dynamics.order)
-        if data.all_pole:
-            gains = gains @ dynamics.without_zeros
-        if data.at_rest:
-            states = states + data.driving[data.first_rows] @ gains @ dynamics.settling.T
-        static = coefficients[n_gains:].reshape(data.n_outputs, data.static.shape[1])
-        return gains, static, states, outputs(dynamics, gains, static, states, data)
+        size_of_b = dynamics.order * data.driving.shape[1]
+        Bt = coefficients[:size_of_b].reshape(data.driving.shape[1], dynamics.order)
+        if data.structure.all_pole:
+            Bt = Bt @ dynamics.without_zeros
+        if data.structure.at_rest:
+            states = states + data.driving[data.first_rows] @ Bt @ dynamics.settling.T
+        static = coefficients[size_of_b:].reshape(data.n_outputs, data.static.shape[1])
+        return Bt, static, states, outputs(dynamics, Bt, static, states, data)
 
     def scored(
         self,
         dynamics: Dynamics,
-        gains: Array,
+        Bt: Array,
         static: Array,
         states: Array,
         output: Array,
@@ -139,10 +145,10 @@ class Objective:
         loss: Loss | None = None,
     ) -> Fit:
         """The fit whose `output` has these `terms`, of `loss` if that has moved."""
-        loss, cost = loss or self.loss, terms.total + self.prior(dynamics, gains, static, states)
+        loss, cost = loss or self.loss, terms.total + self.prior(dynamics, Bt, static, states)
         kept = (loss, self.data, terms) if output.size <= _KEPT else None
         cost = cost if cost == cost else math.inf
-        return Fit(dynamics, gains, static, states, output, loss, cost, kept)
+        return Fit(dynamics, Bt, static, states, output, loss, cost, kept)
 
     def start(self, dynamics: Dynamics, target: Array, guide: Fit | None = None) -> Fit:
         """A first fit: least squares on `target`, whitened as the loss would."""

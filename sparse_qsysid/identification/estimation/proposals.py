@@ -9,10 +9,9 @@ import numpy as np
 
 from ..._utils.support import Array
 from ...poles import PoleRegion, admits, confine, multiplicity
-from ..admm.iteration import leading_directions
 from ..basis import identity, modal_powers, modal_responses
-from ..records import Records
-from .dynamics import Dynamics
+from ..structure import Aligned
+from .dynamics import Dynamics, leading_directions
 from .fit import Fit
 from .normal_equations import Quadratic, linear_equations
 from .objective import Objective
@@ -73,7 +72,7 @@ def _explained(objective: Objective, fit: Fit, modes: Array) -> tuple[Array, Arr
     dynamics, width = fit.dynamics, 2 * data.n_inputs
     singles = [(data.one_output(j), problem.one_output(j)) for j in range(data.n_outputs)]
     if data.n_outputs > 1:
-        dynamics = Dynamics(fit.modes, None, np.ones(1) if data.integrator else None)
+        dynamics = Dynamics(fit.modes, None, np.ones(1) if data.structure.integrator else None)
     shape = data.n_outputs, len(modes), width
     own, pulls, scales = np.empty((*shape, width)), np.empty(shape), np.empty(shape)
     size, ridge = max(_BATCH // width, 1), ridges.diagonal(dynamics, singles[0][0])
@@ -87,7 +86,7 @@ def _explained(objective: Objective, fit: Fit, modes: Array) -> tuple[Array, Arr
             left = equations.reduced(ridges.states, ridge)
             own[j, batch] = left[:-1, :-1].reshape(count, width, count, width).diagonal(0, 0, 2).T
             pulls[j, batch] = left[:-1, -1].reshape(count, width)
-    prior = ridges.gains / (1 - np.abs(modes) ** 2) + 1e-9 * scales.sum(axis=2) + 1e-12
+    prior = ridges.coefficients / (1 - np.abs(modes) ** 2) + 1e-9 * scales.sum(axis=2) + 1e-12
     own += prior[..., None, None] * identity(width)
     solved = np.linalg.solve(own, pulls[..., None])[..., 0]
     falls, residues = (pulls * solved).sum(axis=(0, 2)), solved.view(complex).conj().swapaxes(0, 1)
@@ -96,7 +95,7 @@ def _explained(objective: Objective, fit: Fit, modes: Array) -> tuple[Array, Arr
     return falls, residues
 
 
-def _explained_by_states(data: Records, problem: Quadratic, modes: Array, ridge: float) -> Array:
+def _explained_by_states(data: Aligned, problem: Quadratic, modes: Array, ridge: float) -> Array:
     """For a mode that shows only in the initial states, ignoring its overlap with the rest."""
     length = min(data.longest, 1000)
     powers, times = modal_powers(modes, length), data.times
@@ -116,7 +115,7 @@ class Truncations:
     pairs into real poles as needed.
     """
 
-    def __init__(self, data: Records, fit: Fit, region: PoleRegion) -> None:
+    def __init__(self, data: Aligned, fit: Fit, region: PoleRegion) -> None:
         self._dynamics, self._region, size = fit.dynamics, region, fit.dynamics.n_stable
         moments = fit.forced_moments(data) + fit.states.T @ fit.states
         energies, directions = np.linalg.eigh(moments[:size, :size])
@@ -134,7 +133,7 @@ class Truncations:
         return self._dynamics.truncated(self._directions[:, :size], self._region)
 
 
-def reductions(data: Records, fit: Fit, region: PoleRegion) -> Iterator[Dynamics]:
+def reductions(data: Aligned, fit: Fit, region: PoleRegion) -> Iterator[Dynamics]:
     """`fit` without each mode in turn, with each pair turned into one real pole, and truncated."""
     for index, mode in enumerate(fit.modes):
         rest = np.delete(fit.modes, index)
@@ -153,7 +152,7 @@ def refitted(objective: Objective, starts: list[Dynamics], guide: Fit) -> list[F
     return sorted((objective.regress(x, problem, ridges)[0] for x in allowed), key=lambda x: x.cost)
 
 
-def highest_order(data: Records, max_order: int) -> int:
+def highest_order(data: Aligned, max_order: int) -> int:
     """One that leaves a reading more than parameters, or any order would do."""
     spare = data.n_readings - 1 - data.n_outputs * data.static.shape[1]
     return min(max_order, spare // (data.n_outputs + data.n_inputs), data.longest - 1)

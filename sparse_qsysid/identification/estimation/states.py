@@ -10,11 +10,12 @@ import numpy as np
 from ..._utils.support import Array
 from ..kernels import state_space
 from ..records import Records
+from .damping import next_damping
 from .losses import Hinge, Likelihood, Loss, Terms, worst
 from .normal_equations import NO_FILTER
 
 _TAME = 25.0  # squared deviations from the prior, for each state, that agreement may cost
-_ROBUST = 4.0  # nats beyond which a reading's pull fades
+_ROBUST = 4.0  # of log-likelihood beyond which a reading's pull fades
 _MAX_STEPS = 60
 
 
@@ -27,26 +28,26 @@ class StatePrior(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FreeResponses:
-    """The outputs ``rows @ matrix**k @ spread @ z``, to be placed in the cells of some data.
+    """The outputs ``C @ A**k @ spread @ z``, to be placed in the cells of some data.
 
     Outputs are in units of their white noise. Each chunk is a small problem of its own, and all
     are solved side by side.
     """
 
-    matrix: Array
-    rows: Array
+    A: Array
+    C: Array
     spread: Array
 
     def output(self, z: Array, data: Records) -> Array:
-        output, no_gains = np.zeros(data.lower.shape), np.zeros((0, len(self.matrix)))
-        system, states = (self.matrix, self.rows, no_gains), z @ self.spread.T
+        output, no_inputs = np.zeros(data.lower.shape), np.zeros((0, len(self.A)))
+        system, states = (self.A, self.C, no_inputs), z @ self.spread.T
         state_space.simulate(*system, data.inputs, data.starts, states, output)
         return output
 
     def lifetime(self, order: int, longest: int) -> int:
         """Samples after which the first `order` states have no effect left, up to `longest`."""
-        power, length = self.matrix[:order, :order], 1
-        size = np.abs(self.rows).max() * np.abs(self.spread).max()
+        power, length = self.A[:order, :order], 1
+        size = np.abs(self.C).max() * np.abs(self.spread).max()
         while length < longest and np.abs(power).max(initial=0) * size > 1e-13:
             power, length = power @ power, 2 * length
         return length
@@ -54,18 +55,18 @@ class FreeResponses:
     def most_probable(self, z: Array, data: Records, loss: Loss) -> tuple[Array, Array]:
         """Newton's method from `z`, with a step length for each chunk. Also gives the Hessians."""
         z, hessians = z.copy(), np.zeros((*z.shape, z.shape[1]))
-        pending, lengths = np.arange(len(z)), np.ones(len(z))
+        pending, damping = np.arange(len(z)), np.ones(len(z))
         costs, steps, decrements = np.full(len(z), np.inf), np.zeros(z.shape), np.zeros(len(z))
         for _ in range(_MAX_STEPS):
-            trial = z[pending] + lengths[pending, None] * steps[pending]
+            trial = z[pending] + steps[pending] / damping[pending, None]
             cost, gradient, hessian = self._expand(trial, data, loss)
             better = cost <= costs[pending]
             moved = pending[better]
             z[moved], costs[moved], hessians[moved] = trial[better], cost[better], hessian[better]
             steps[moved] = np.linalg.solve(hessian[better], -gradient[better, :, None])[..., 0]
             decrements[moved] = -np.einsum("ij,ij->i", gradient[better], steps[moved])
-            lengths[pending] = np.minimum(lengths[pending] * np.where(better, 4, 0.25), 1)
-            going = decrements[pending] * lengths[pending] > 1e-5
+            damping[pending] = next_damping(damping[pending], better, relaxation=4.0)
+            going = decrements[pending] / damping[pending] > 1e-5
             if not going.any():
                 break
             if not going.all():
@@ -73,7 +74,7 @@ class FreeResponses:
         return z, hessians
 
     def robust(self, z: Array, data: Records) -> Array:
-        """From `z`, a state that a few wild readings do not drag along."""
+        """From `z`, a state that a few outliers do not drag along."""
         return self.most_probable(z, data, _Robust())[0]
 
     def agreeing(self, z: Array, data: Records, bound: Array, n_trimmed: Array) -> Array:
@@ -106,14 +107,14 @@ class FreeResponses:
 
     def _expand(self, z: Array, data: Records, loss: Loss) -> tuple[Array, Array, Array]:
         """Each chunk's cost, gradient and Hessian."""
-        terms, order = loss(self.output(z, data), data), len(self.matrix)
+        terms, order = loss(self.output(z, data), data), len(self.A)
         weights = (terms.curvature + 1e-12) * data.seen
         shifts = terms.gradient / (terms.curvature + 1e-12)
         gram, products = np.zeros((order + 1, order + 1)), np.zeros((len(z), order, order + 1))
         nothing, zero = np.zeros((0, 0)), np.zeros(data.n_samples)
         sums = np.arange(order + 1, dtype=np.int64), gram, products
-        for j, row in enumerate(self.rows):
-            regressors = self.matrix, row, nothing, nothing, nothing, data.starts
+        for j, row in enumerate(self.C):
+            regressors = self.A, row, nothing, nothing, nothing, data.starts
             whitening = (terms.passes[j] if terms.passes else NO_FILTER)[:3]
             target = zero, shifts[j], weights[j]
             state_space.accumulate_products(*regressors, *whitening, *target, *sums)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._utils.support import Array
-from ..records import Records
+from ..structure import Aligned
 from .fit import Fit, outputs
 
 _SAMPLES = 40_000  # added at a time
@@ -20,7 +20,7 @@ class HardStretches:
     That lead-in lets a window's own free state die away, if the model is no slower than `fit`.
     """
 
-    def __init__(self, data: Records, fit: Fit, epsilon: Array, unit: Array) -> None:
+    def __init__(self, data: Aligned, fit: Fit, epsilon: Array, unit: Array) -> None:
         self._data, self._epsilon, self._unit = data, epsilon, unit
         time_constant = 1 / (1 - np.abs(fit.modes).max(initial=0))
         length = int(np.clip(_LEAD_IN * time_constant, *_BLOCKS))
@@ -49,5 +49,5 @@ class HardStretches:
         data, heads = self._data, np.isin(self._begins, self._data.starts)
         states = previous.states @ found.dynamics.overlap(previous.dynamics).T
         states[np.searchsorted(data.starts, self._begins[heads], "right") - 1] = found.states[heads]
-        output = outputs(found.dynamics, found.gains, found.static, states, data)
+        output = outputs(found.dynamics, found.Bt, found.static, states, data)
         return replace(found, states=states, output=output, evaluation=None)

@@ -9,20 +9,23 @@ import numpy as np
 from scipy import fft, signal
 
 from ..._utils.support import Array
+from ..estimation.damping import bounded_step
 from ..estimation.fit import outputs
-from ..estimation.levenberg_marquardt import bounded_step, reduced_problem
+from ..estimation.levenberg_marquardt import reduced_problem
 from ..estimation.normal_equations import Quadratic
-from ..records import Records, Timing
+from ..records import Records
+from ..structure import Timing
 from .candidate import Candidate
-from .priors import dead_time_cost
+from .penalties import dead_time_penalty
 
 _SCANNED_CHUNKS = 16
 _REACH = 0.6  # of the longest chunk: a later answer leaves too little of itself to be fitted
 _CHANCE = 25.0  # the fall of squared error, in variances, that the best of many lags gets by luck
 _NEARLY = 0.9  # of what the best lag explains
-_AS_GOOD = 2.0  # nats; such a timing is fitted even if it loses, since the bands should count it
+# Of log evidence; such a timing is fitted even if it loses, since the bands should count it.
+_AS_GOOD = 2.0
 _SLIGHT = 0.002  # of the innovations' variance
-_FLAT = 0.5  # nats; lags that differ by less need not be told apart
+_FLAT = 0.5  # of log evidence; lags that differ by less need not be told apart
 _STRIDES, _MOST = 8, 3  # the first stride is this part of the lag; timings that are fitted
 
 
@@ -31,27 +34,27 @@ def longest_lag(data: Records) -> int:
 
 
 def scan_lags(candidate: Candidate, columns: Sequence[int]) -> tuple[list[int], float]:
-    """For each of the `columns`, the lag at which one real pole explains most of what is left.
+    """Return, for each of `columns`, the lag at which one real pole explains most of what is left.
 
     Also the best of those poles. The cost is that of a few Fourier transforms, whatever the lag.
     """
-    source, fit, best = candidate.source, candidate.fit, (-1.0, 0.5)
+    source, fit, best = candidate.data, candidate.fit, (-1.0, 0.5)
     lags = [timing.lag for timing in candidate.timings]
     chunks = np.argsort(-source.lengths, kind="stable")[:_SCANNED_CHUNKS]
     chunks = chunks[source.lengths[chunks] > source.longest / 4]
     data = source.windows(source.starts[chunks], source.lengths[chunks])
-    held, readings = data.aligned(candidate.timings, skip=0), data.interpolated()
+    held, readings = candidate.structure.align(data, skip=0), data.interpolated()
     poles = np.append(0, np.exp(-1 / 3.0 ** np.arange(np.log(data.longest) / np.log(3) + 0.5)))
     passes = candidate.objective.terms(candidate.fit).passes
     filters = [_whitening(x.autoregression, x.moving_average) for x in passes]
     for column in columns:
-        gains, static = fit.gains.copy(), fit.static.copy()
-        gains[column] = static[:, np.flatnonzero(held.direct == column)] = 0
-        others = outputs(fit.dynamics, gains, static, np.zeros((data.n_chunks, fit.order)), held)
+        Bt, static = fit.Bt.copy(), fit.static.copy()
+        Bt[column] = static[:, held.structure.feedthrough_terms(column)] = 0
+        others = outputs(fit.dynamics, Bt, static, np.zeros((data.n_chunks, fit.order)), held)
         inputs = data.split(data.inputs[:, column])
         falls = np.array(
             [
-                _falls(inputs, data.split(left), whitening, poles, data.integrator)
+                _falls(inputs, data.split(left), whitening, poles, held.structure.integrator)
                 for left, whitening in zip(readings - others, filters, strict=True)
             ]
         )
@@ -70,7 +73,7 @@ def _first_peak(falls: Array, n_readings: int) -> int:
     explained = -np.expm1(-falls / n_readings)
     near = np.append(explained >= _NEARLY * explained.max(), False)
     begin = int(near.argmax())
-    return begin + int(falls[begin : begin + max(near[begin:].argmin(), 1)].argmax())
+    return begin + int(falls[begin : begin + max(int(near[begin:].argmin()), 1)].argmax())
 
 
 def _whitening(autoregression: Array, moving_average: Array) -> tuple[Array, Array]:
@@ -110,18 +113,20 @@ def _falls(
     return -sum(map(len, inputs)) * np.log1p(-np.minimum(explained, 1 - 1e-12))
 
 
-def promising_timings(candidate: Candidate, scan: bool, prompt: bool) -> list[tuple[Timing, ...]]:
-    """Other timings that may be as good, best first, near the present lags or those of a `scan`.
+def promising_timings(
+    candidate: Candidate, scan: bool, feedthrough: bool
+) -> list[tuple[Timing, ...]]:
+    """Return promising timings, best first, near the present lags or those of a `scan`.
 
-    With several inputs, the first moves all that gain by it at once. `prompt` allows a direct
-    term at lag 0.
+    With several inputs, the first moves all that gain by it at once. `feedthrough` allows that
+    at lag 0.
     """
     now = candidate.timings
     columns = _mistimed_inputs(candidate) if candidate.is_large else range(len(now))
     hints = scan_lags(candidate, columns)[0] if scan and columns else [x.lag for x in now]
     singles, together = [], list(now)
     for column in columns:
-        changes = _cost_changes(candidate, column, hints[column], prompt)
+        changes = _cost_changes(candidate, column, hints[column], feedthrough)
         for rank, timing in enumerate(sorted(changes, key=changes.__getitem__)[:2]):
             if changes[timing] < _AS_GOOD:
                 singles.append((changes[timing], (*now[:column], timing, *now[column + 1 :])))
@@ -132,8 +137,8 @@ def promising_timings(candidate: Candidate, scan: bool, prompt: bool) -> list[tu
 
 
 def _mistimed_inputs(candidate: Candidate) -> Sequence[int]:
-    """Those whose changes the innovations follow, at any lag, by more than a slight share."""
-    data, terms = candidate.source, candidate.objective.terms(candidate.fit)
+    """Return the inputs whose changes the innovations follow noticeably, at any lag."""
+    data, terms = candidate.data, candidate.objective.terms(candidate.fit)
     innovations = np.nan_to_num(candidate.spread_out(terms.gradient * np.sqrt(terms.variance)))
     changes = np.diff(data.inputs, axis=0, prepend=data.inputs[:1]).T * (data.times > 0)
     size = fft.next_fast_len(data.n_samples + data.longest, real=True)
@@ -149,18 +154,18 @@ def _mistimed_inputs(candidate: Candidate) -> Sequence[int]:
 
 
 def _cost_changes(
-    candidate: Candidate, column: int, hint: int, prompt: bool
+    candidate: Candidate, column: int, hint: int, feedthrough: bool
 ) -> dict[Timing, float]:
-    """For some other timings of one input, the nats that each would add.
+    """Return, for some other timings of one input, what each would add to the criterion.
 
     That is by least squares after one Gauss-Newton step of the poles: a delay that is one sample
     off costs a pole, so a search at fixed poles would stick.
     """
-    source, fit, now = candidate.source, candidate.fit, candidate.timings
-    lag, direct = now[column]
+    source, fit, now = candidate.data, candidate.fit, candidate.timings
+    lag, at_once = now[column]
     # All are judged on the same readings, unless that would leave out many.
     reach = max(x for x in (0, lag + 2, 2 * lag, hint) if x < source.longest / 8)
-    skip = max(candidate.skip, reach * (not source.at_rest))
+    skip = max(candidate.skip, reach * (not candidate.structure.at_rest))
     common = source.times[source.times >= candidate.skip] >= skip
     problem = candidate.objective.quadratic(fit, 0.3)
     passes = tuple(x.without_noise() for x in problem.passes)
@@ -169,11 +174,14 @@ def _cost_changes(
     costs: dict[Timing, float] = {}
 
     def cost(timing: Timing) -> float:
-        allowed = 0 <= timing.lag <= longest_lag(source) and (prompt or timing.delay)
-        if timing != now[column] and (not allowed or (timing.direct and source.all_pole)):
+        allowed = 0 <= timing.lag <= longest_lag(source) and (feedthrough or timing.delay)
+        if timing != now[column] and (
+            not allowed or (timing.feedthrough and candidate.structure.all_pole)
+        ):
             return np.inf
         if timing not in costs:
-            data = source.aligned((*now[:column], timing, *now[column + 1 :]), candidate.skip)
+            timings = (*now[:column], timing, *now[column + 1 :])
+            data = candidate.structure._replace(timings=timings).align(source, candidate.skip)
             objective = replace(candidate.objective, data=data, rim_weight=0.0)
             static = np.zeros((data.n_outputs, data.static.shape[1]))
             hessian, descent, value = reduced_problem(
@@ -181,7 +189,7 @@ def _cost_changes(
             )
             step = bounded_step(hessian, descent, 1.0) if len(descent) else descent
             value += step @ hessian @ step / 2 - descent @ step
-            costs[timing] = value + each * static.size + dead_time_cost(timing)
+            costs[timing] = value + each * static.size + dead_time_penalty(timing)
         return costs[timing]
 
     present, stride = cost(now[column]), max(lag // _STRIDES, 1)
@@ -192,6 +200,6 @@ def _cost_changes(
         if max(costs_near.values()) < costs_near[best] + _FLAT and moved == best:
             break
         best, stride = moved, 2 * stride if moved != best else stride // 2
-    for x in {best, best + 1, lag - direct}:
+    for x in {best, best + 1, lag - at_once}:
         cost(Timing(x, True))
     return {timing: x - present for timing, x in costs.items() if timing != now[column]}

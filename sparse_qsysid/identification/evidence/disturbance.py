@@ -1,4 +1,4 @@
-"""The disturbance alone, around a plant that is held still."""
+"""Fitting the noise model to what a fixed plant leaves."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from ..._utils.support import Array
-from ..estimation.levenberg_marquardt import bounded_step
+from ..estimation.damping import bounded_step, damped_steps
 from ..estimation.losses import Likelihood, Terms
 from ..estimation.noise import Noise
 from ..records import Records
@@ -49,7 +49,7 @@ def noises_of_orders(
 def with_pole(
     noises: Sequence[Noise], pole: complex, output: Array, data: Records
 ) -> tuple[Noise, ...]:
-    """Each with a pair of poles more: `pole` and its conjugate, or a ramp's for a real one."""
+    """Return each noise with two poles more: `pole` and its conjugate, or else a ramp's."""
     found, pair = [], _pair(pole) if pole.imag else _ramp(data.longest)
     for j, noise in enumerate(noises):
         if noise.order + 2 <= _MOST:
@@ -63,7 +63,7 @@ def with_pole(
 
 
 def noises_with_trend(noises: tuple[Noise, ...], output: Array, data: Records) -> tuple[Noise, ...]:
-    """For one output whose `noises` left out a trend: as they are, or with a ramp's poles."""
+    """Return the noise, of the best BIC, for one output whose `noises` left out a trend."""
     orders = [max(noise.order, 1) for noise in noises]
     starts = noises_of_orders(noises, orders, output, data), with_pole(noises, 1, output, data)
     each = np.log1p(data.n_readings) / 2
@@ -72,7 +72,7 @@ def noises_with_trend(noises: tuple[Noise, ...], output: Array, data: Records) -
 
 
 def slowed(noise: Noise) -> Noise:
-    """With the same drive, and its slowest real pole several times as slow."""
+    """Return the noise with the same drive, and its slowest real pole several times as slow."""
     poles = noise.poles
     real = np.where(poles.imag == 0, poles.real, 0)
     if not real.max(initial=0) > 0:
@@ -90,17 +90,17 @@ def _ramp(length: int) -> Array:
 
 
 def simpler_noises(noises: Sequence[Noise], output: Array, data: Records) -> tuple[Noise, ...]:
-    """Each output's disturbance with as many poles less as cost it less than Schwarz asks."""
+    """Return the noises with each disturbance cut to the order of the best BIC."""
     found = []
     for j, noise in enumerate(noises):
         single, row = _first_samples(data, output, j)
-        nats, each = Likelihood((noise,))(row, single).total, np.log1p(single.n_readings) / 2
+        nll, each = Likelihood((noise,))(row, single).total, np.log1p(single.n_readings) / 2
         while noise.order:
             (less,) = noises_of_orders([noise], [noise.order - 1], row, single)
-            more = Likelihood((less,))(row, single).total - nats
+            more = Likelihood((less,))(row, single).total - nll
             if more > each * (noise.n_coordinates - less.n_coordinates):
                 break
-            noise, nats = less, nats + more
+            noise, nll = less, nll + more
         found.append(noise)
     return tuple(found)
 
@@ -116,10 +116,14 @@ def _first_samples(data: Records, output: Array, j: int) -> tuple[Records, Array
 def fit_noise(
     noises: tuple[Noise, ...], output: Array, data: Records, steps: int = 20
 ) -> tuple[tuple[Noise, ...], float]:
-    """The likeliest noises near these, and minus the log likelihood there."""
+    """Return the noises of maximum likelihood near these, and the negative log-likelihood."""
     loss = Likelihood(noises, learnt=True)
-    terms, damping = loss(output, data), 1.0
-    for _ in range(steps):
+    terms = loss(output, data)
+
+    def trial(
+        point: tuple[Likelihood, Terms], damping: float
+    ) -> tuple[tuple[Likelihood, Terms], float]:
+        loss, terms = point
         changes = [
             bounded_step(
                 (x.mean_slopes * curvature) @ x.mean_slopes.T + x.variance_hessian,
@@ -130,10 +134,11 @@ def fit_noise(
                 terms.passes, terms.gradient, terms.curvature, strict=True
             )
         ]
-        trial = loss.moved(np.concatenate(changes))
-        tried = trial(output, data)
-        gain = terms.total - tried.total
-        loss, terms, damping = (trial, tried, 1.0) if gain > 0 else (loss, terms, 4 * damping)
+        moved = loss.moved(np.concatenate(changes))
+        tried = moved(output, data)
+        return (moved, tried), terms.total - tried.total
+
+    for (loss, terms), gain, _ in damped_steps((loss, terms), trial, steps, np.inf):  # noqa: B007, B020
         if abs(gain) < 0.5:
             break
     return loss.noises, terms.total

@@ -1,4 +1,4 @@
-"""What the first readings of a chunk cost, where a dead time leaves them unexplained."""
+"""The likelihood of the first readings of a chunk, where a dead time leaves them unexplained."""
 
 from __future__ import annotations
 
@@ -17,43 +17,41 @@ _SAMPLE = 20_000
 class Heads:
     """Heads are predicted from the readings after them, by `noises` that need no input.
 
-    That is the cost of all readings less that of the later ones. The noise is refitted to the
-    later ones, so that a long dead time gains nothing by leaving out a noisy start.
+    That is the negative log-likelihood of all readings less that of the later ones. The noise is
+    refitted to the later ones, so that a long dead time gains nothing by leaving out a noisy start.
     """
 
     def __init__(self, data: Records, noises: tuple[Noise, ...]) -> None:
         self._data, self.noises = data, noises
-        self._costs: dict[int, float] = {}
+        self._nlls: dict[int, float] = {}
         self._gains: dict[int, float] = {0: 0.0}
 
     @classmethod
     def of(cls, data: Records, noises: tuple[Noise, ...]) -> Heads:
-        """From `noises` of any model. Those without a disturbance get one."""
+        """Return the heads for the `noises` of any model. Those without a disturbance get one."""
         some, least = data.sample(_SAMPLE, _SAMPLE), min(1, highest_disturbance(data))
         zero, orders = np.zeros(some.lower.shape), [max(x.order, least) for x in noises]
         return cls(data, fit_noise(noises_of_orders(noises, orders, zero, some), zero, some)[0])
 
-    def cost(self, skip: int) -> float:
-        """In nats, for the first `skip` samples of every chunk."""
-        if skip not in self._costs:
-            whole, later = (self._nats(self._between(n, skip + _CONTEXT)) for n in (0, skip))
-            self._costs[skip] = whole - later + self._gain(_PARTS * skip // self._data.longest)
-        return self._costs[skip]
+    def nll(self, skip: int) -> float:
+        """Return the negative log-likelihood of the first `skip` samples of every chunk."""
+        if skip not in self._nlls:
+            whole, later = (self._nll(self._between(n, skip + _CONTEXT)) for n in (0, skip))
+            self._nlls[skip] = whole - later + self._gain(_PARTS * skip // self._data.longest)
+        return self._nlls[skip]
 
     def _gain(self, parts: int) -> float:
         if parts not in self._gains:
             skip = (parts + 1) * self._data.longest // _PARTS
             later = self._between(skip, self._data.longest)
             some = later.sample(_SAMPLE, _SAMPLE)
-            nats = fit_noise(self.noises, np.zeros(some.lower.shape), some)[1]
-            self._gains[parts] = (
-                (self._nats(some) - nats) * later.n_samples / max(some.n_samples, 1)
-            )
+            nll = fit_noise(self.noises, np.zeros(some.lower.shape), some)[1]
+            self._gains[parts] = (self._nll(some) - nll) * later.n_samples / max(some.n_samples, 1)
         return self._gains[parts]
 
     def _between(self, begin: int, end: int) -> Records:
         data = self._data
         return data.windows(data.starts[:-1] + begin, np.clip(data.lengths - begin, 0, end - begin))
 
-    def _nats(self, data: Records) -> float:
+    def _nll(self, data: Records) -> float:
         return Likelihood(self.noises)(np.zeros(data.lower.shape), data).total

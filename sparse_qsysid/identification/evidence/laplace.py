@@ -1,7 +1,7 @@
-"""Laplace's approximation: what the parameters of a fit cost, in nats.
+"""The Occam factor of the Laplace approximation (MacKay 2003, chapter 28).
 
-A parameter costs the log of how far the readings narrow its prior. One that they do not fix is
-free, however many samples there are.
+For each parameter it is the log of how far the readings narrow its prior. One that they do not fix
+adds nothing, however many samples there are.
 """
 
 from __future__ import annotations
@@ -17,16 +17,18 @@ from ..estimation.objective import Objective
 from .priors import coefficient_prior, coordinate_spreads, state_priors
 
 _CONFINED = 0.5  # or a parameter that moves outputs only within their cells would be free
-_TRUSTED = 2.0  # nats; a parabola that promises more may have missed the edges of some cells
+_TRUSTED = (
+    2.0  # of log evidence; a parabola that promises more may have missed the edges of some cells
+)
 
 
 class Occam(NamedTuple):
-    nats: float  # by which the evidence of a structure lies below the likelihood of its best fit
+    penalty: float  # the log-likelihood of the best fit, less the log evidence
     undriven: bool  # whether the chunks begin in states that the inputs cannot account for
 
 
 class _Prior(NamedTuple):
-    """A normal one, and how far a fit is from its mean: a row for each chunk, or just one."""
+    """A normal prior, and how far a fit is from its mean: a row for each chunk, or just one."""
 
     precision: Array
     deviations: Array
@@ -37,15 +39,19 @@ class _Prior(NamedTuple):
 
 
 def occam_factor(objective: Objective, fit: Fit) -> Occam:
-    """The fit was made under far weaker priors, so its linear parameters gain by moving."""
+    """Return the negative log of the Occam factor of `fit`.
+
+    The fit was made under far weaker priors, so one Newton step of the linear parameters is allowed
+    for. Of the priors on the states, the best counts.
+    """
     data = objective.data
     equations = joint_equations(fit, data, objective.information(fit, _CONFINED))
     equations.gram[-1, -1] = 0
 
     precision, cost = coefficient_prior(data, fit)
     shared = _Prior(precision, fit.coefficients)
-    if data.intercept:  # the readings' own level is expected
-        shared.deviations[fit.gains.size :].reshape(fit.static.shape)[:, -1] = 0
+    if data.structure.intercept:  # the readings' own level is expected
+        shared.deviations[fit.Bt.size :].reshape(fit.static.shape)[:, -1] = 0
     linear = slice(equations.first, equations.first + len(precision))
     equations.gram[linear, linear] += precision
     equations.gram[linear, -1] -= precision @ shared.deviations
@@ -68,14 +74,14 @@ def occam_factor(objective: Objective, fit: Fit) -> Occam:
 def _integrated(
     equations: NormalEquations, fit: Fit, states: _Prior
 ) -> tuple[float, float, tuple[Array, Array]]:
-    """Half the log determinant of the Hessian, and what the linear parameters gain by moving.
+    """Return half the log determinant of the Hessian, and the gain of a Newton step.
 
     Last come those steps, of the coefficients and of the states.
     """
     gram, by_chunk, first = equations.gram.copy(), equations.by_chunk.copy(), equations.first
     by_chunk[..., : fit.order] += states.precision
     by_chunk[..., -1] -= states.deviations @ states.precision
-    count = fit.gains.size + fit.static.size
+    count = fit.Bt.size + fit.static.size
     by_coefficients, by_states = NormalEquations(gram, by_chunk, first).solve(0.0, np.zeros(count))
     # The elimination leaves the inverse of each pivot on the diagonal, and the rest after them.
     pivots = np.append(by_chunk.diagonal(0, 1, 2), gram.diagonal()[first : first + count])

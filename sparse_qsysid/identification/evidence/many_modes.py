@@ -1,4 +1,4 @@
-"""Starts several orders above a candidate, ranked by Schwarz's criterion since that is cheap."""
+"""Starts several orders above a candidate, ranked by the BIC since that is cheap."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ from ..estimation.dynamics import Dynamics
 from ..estimation.proposals import Truncations, additions, refitted
 from .candidate import Candidate
 
-_WORTHWHILE = 0.004  # nats a reading, or about that share of the noise, that a pole must gain
+# Of log-likelihood for each reading, or about that share of the noise, that a pole must gain.
+_WORTHWHILE = 0.004
 _REFINED = 12  # up to this order, a start is improved before it is judged
 _RUNG, _PATIENCE = 1.25, 2  # the ratio of the orders tried, and how many may bring nothing
 
@@ -18,7 +19,7 @@ _RUNG, _PATIENCE = 1.25, 2  # the ratio of the orders tried, and how many may br
 def best_order(
     guide: Candidate, top: int, at: Callable[[int], Dynamics], simplify: bool
 ) -> Iterator[Candidate]:
-    """The most promising of the starts `at` rising orders."""
+    """Yield the start of the best BIC among those `at` rising orders."""
     guide = guide.with_zeros()
     order, best, least, misses = guide.order, None, np.inf, 0
     while order < top and misses < _PATIENCE:
@@ -28,7 +29,7 @@ def best_order(
             start = start.with_noises_simplified() if simplify else start
             if start.order <= _REFINED:
                 start = start.improved(max_steps=2)
-            criterion, misses = schwarz(start), misses + 1
+            criterion, misses = bic(start), misses + 1
             if criterion < least:
                 guide, best, least, misses = start, start, criterion, 0
     if best is not None:
@@ -36,27 +37,28 @@ def best_order(
 
 
 def with_more_pairs(guide: Candidate, top: int) -> Candidate:
-    """The most promising of those that come from adding one ringing mode after another."""
+    """Return the start of the best BIC from adding one ringing mode after another."""
     best, misses = guide, 0
     while guide.order + 2 <= top and misses < _PATIENCE and not guide.is_large:
         pairs = additions(guide.objective, guide.fit, 2)[1]
         if not (fits := refitted(guide.objective, pairs, guide.fit)):
             break
         guide = guide.with_fit(fits[0]).improved(max_steps=6, rough=True)
-        best, misses = (guide, 0) if schwarz(guide) < schwarz(best) else (best, misses + 1)
+        best, misses = (guide, 0) if bic(guide) < bic(best) else (best, misses + 1)
     return best
 
 
-def schwarz(start: Candidate) -> float:
-    count = start.data.n_readings
-    return start.nats + np.log1p(count) * start.n_parameters / 2 + _WORTHWHILE * count * start.order
+def bic(start: Candidate) -> float:
+    """Return half the Bayesian information criterion, plus what each pole must gain."""
+    count = start.aligned.n_readings
+    return start.nll + np.log1p(count) * start.n_parameters / 2 + _WORTHWHILE * count * start.order
 
 
 def _cut_at_gap(start: Candidate) -> Candidate:
-    """Noise in the long model buys spare poles, which hardly move. Their sizes then show a gap."""
+    """Return `start` truncated where its Hankel singular values show a gap, if the BIC gains."""
     assert start.objective.region is not None
-    truncations = Truncations(start.data, start.fit, start.objective.region)
+    truncations = Truncations(start.aligned, start.fit, start.objective.region)
     if (order := truncations.order_at_gap()) is None:
         return start
     cuts = refitted(start.objective, [truncations.at(order)], start.fit)
-    return min([start, *(start.with_fit(x).improved(max_steps=2) for x in cuts)], key=schwarz)
+    return min([start, *(start.with_fit(x).improved(max_steps=2) for x in cuts)], key=bic)

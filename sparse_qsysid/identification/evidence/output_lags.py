@@ -17,7 +17,7 @@ _SAMPLE = 8000
 _MAIN = 0.25  # of an output's largest response, from which an input's dead time counts
 
 
-def propose_output_lags(data: Records, settings: Settings, prompt: bool) -> tuple[int, ...]:
+def propose_output_lags(data: Records, settings: Settings) -> tuple[int, ...]:
     """Return by how many samples each output, fitted alone, responds later than the earliest.
 
     It is empty if they respond at about the same time, which a cheap scan of the lags tells first.
@@ -27,15 +27,13 @@ def propose_output_lags(data: Records, settings: Settings, prompt: bool) -> tupl
     data = data.sample(_SAMPLE, _SAMPLE)
     if not data.counts.all():
         return ()
-    alone = replace(
-        settings, at_rest=settings.at_rest and data.at_rest, max_order=min(settings.max_order, 3)
-    )
+    alone = replace(settings.for_part(data), max_order=min(settings.max_order, 3))
     singles = [data.one_output(j) for j in range(data.n_outputs)]
     if np.ptp([_rough_lag(x, alone) for x in singles]) < _APART:
         return ()
     delays = []
     for single in singles:
-        best = search_any_length(single, alone, prompt).best()
+        best = search_any_length(single, alone).best()
         sizes = np.abs(best.step_responses(min(single.longest, 300))).max(axis=(0, 1))
         sizes *= data.inputs.std(axis=0)
         main = [
@@ -47,5 +45,5 @@ def propose_output_lags(data: Records, settings: Settings, prompt: bool) -> tupl
 
 
 def _rough_lag(single: Records, settings: Settings) -> int:
-    baseline = starts.without_poles(single, settings, prompt=False)[-1]
+    baseline = starts.without_poles(single, replace(settings, feedthrough=False))[-1]
     return min(scan_lags(baseline, range(single.n_inputs))[0])

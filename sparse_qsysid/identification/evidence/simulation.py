@@ -1,4 +1,4 @@
-"""The final fit for a plant that no linear model describes.
+"""Refitting a plant by output error, where no linear model is true.
 
 The likelihood judges predictions one sample ahead. Where no model is true it gives up the long
 run for the short, and the same structure can simulate the record far better than it does.
@@ -28,7 +28,7 @@ _DRAWS, _SAMPLE = 99, 20_000  # so that a true model is refuted once in a hundre
 
 
 def toward_white(best: Candidate) -> Iterator[Likelihood]:
-    """Its noise, with ever more of the disturbance taken for white noise."""
+    """Yield its noise, with ever more of the disturbance taken for white noise."""
     for share in _WHITE_SHARES:
         yield Likelihood(
             tuple(
@@ -43,9 +43,10 @@ def toward_white(best: Candidate) -> Iterator[Likelihood]:
 
 
 def noises_to_forecast_with(best: Candidate) -> tuple[Noise, ...]:
-    """A very smooth disturbance reads a large level out of the finest detail of a few readings.
+    """Return the noises of `best`, with a floor on the white part if the data contradict it.
 
-    That is right only if the model is true, so one that is contradicted sees no such detail.
+    A very smooth disturbance infers a large level from the finest detail of a few readings, which
+    is right only if the model is true.
     """
     noises = tuple(
         replace(x, white=max(x.white, _FINEST * np.sqrt(x.variance))) for x in best.noises
@@ -78,14 +79,14 @@ def refitted_to_simulate(best: Candidate) -> Candidate | None:
 
 
 def _disturbance_follows_inputs(best: Candidate) -> bool:
-    """Whether other gains explain more of what the plant leaves than of any disturbance like it.
+    """Return whether another B explains more of the residuals than of any disturbance like them.
 
     Those are drawn from the fitted noise, since a slow one is easily matched by chance.
     """
-    data, fit, rng = best.data, best.fit, np.random.RandomState(0)
+    data, fit, rng = best.aligned, best.fit, np.random.RandomState(0)
     rows = np.arange(min(data.n_samples, _SAMPLE))
     lengths = np.clip(len(rows) - data.starts[:-1], 0, data.lengths)
-    dynamics = Dynamics(fit.modes, None, np.ones(1) if data.integrator else None)
+    dynamics = Dynamics(fit.modes, None, np.ones(1) if data.structure.integrator else None)
     for j, (noise, left) in enumerate(zip(best.noises, data.residuals(fit.output), strict=True)):
         single = data.one_output(j).windows(data.starts[:-1], lengths)
         if not noise.order or not single.n_readings:

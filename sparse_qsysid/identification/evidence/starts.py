@@ -16,8 +16,9 @@ from ..estimation.likelihood import likelihood_objective, noise_floors
 from ..estimation.losses import Likelihood
 from ..estimation.noise import Noise
 from ..estimation.proposals import Truncations, additions, highest_order, refitted
-from ..records import Records, Timing
+from ..records import Records
 from ..settings import Settings
+from ..structure import Timing
 from .candidate import Candidate
 from .dead_time import scan_lags
 from .disturbance import highest_disturbance
@@ -31,13 +32,15 @@ _SLACK = 0.1  # of scaled outputs, whose size is 1.8
 _REDUNDANT = 0.05  # variance of an output's changes over its own; ADMM then needs 1 reading in 3
 
 
-def without_poles(data: Records, settings: Settings, prompt: bool) -> list[Candidate]:
-    """The readings as white noise, and as a disturbance alone."""
-    floors = np.where(data.hides_gain, _NOMINAL_NOISE, noise_floors(data).clip(_FINEST))
+def without_poles(data: Records, settings: Settings, trend: bool = False) -> list[Candidate]:
+    """Return two baseline models with no poles: without a disturbance, and with one."""
+    floors = np.where(
+        data.hides_gain(settings.intercept), _NOMINAL_NOISE, noise_floors(data).clip(_FINEST)
+    )
     loss = Likelihood(tuple(Noise(max(1.0, 2 * x), floor=x) for x in floors), learnt=True)
-    aligned = data.aligned(settings.timings or (Timing(0, prompt),) * data.n_inputs)
+    aligned = settings.structure(data.n_inputs)._replace(trend=trend).align(data)
     objective = likelihood_objective(aligned, loss, settings.region)
-    dynamics = Dynamics.static(data.n_outputs, data.integrator)
+    dynamics = Dynamics.static(data.n_outputs, settings.integrator)
     white = Candidate(data, objective, objective.start(dynamics, aligned.typical_outputs()))
     starts = [white.improved(rough=True)]
     order = (
@@ -51,45 +54,53 @@ def without_poles(data: Records, settings: Settings, prompt: bool) -> list[Candi
     return [replace(start, heads=heads) for start in starts]
 
 
-def with_one_lag(static: Candidate, settings: Settings) -> Iterator[Candidate]:
-    """The best of all time constants and dead times, under the noise of `static`."""
-    source, fit = static.source, static.fit
-    if highest_order(static.data, settings.max_order) <= static.order:
+def with_one_lag(baseline: Candidate, settings: Settings) -> Iterator[Candidate]:
+    """Yield the best single lag and dead time, under the noise of `baseline`."""
+    data, fit = baseline.data, baseline.fit
+    if highest_order(baseline.aligned, settings.max_order) <= baseline.order:
         return
     lags, pole = scan_lags(
-        static.with_fit(replace(fit, static=0 * fit.static)), range(source.n_inputs)
+        baseline.with_fit(replace(fit, static=0 * fit.static)), range(data.n_inputs)
     )
     options = [settings.timings or tuple(Timing(lag, False) for lag in lags)]
     if settings.timings is None and len(lags) > 1 and any(lags):  # each was scanned on its own
         options.append((Timing(0, False),) * len(lags))
     starts = (
-        (False, True) if settings.at_rest is None and not static.is_large else (source.at_rest,)
+        (False, True)
+        if settings.at_rest is None and not baseline.is_large
+        else (baseline.structure.at_rest,)
     )
     for timings, at_rest in product(options, starts):
-        moved = replace(source, at_rest=at_rest)
-        if source.n_outputs == 1:
+        if data.n_outputs == 1:
             modes = confine(settings.region, np.array([pole], dtype=complex))
-            yield static.moved_to(moved, timings, fit.dynamics.extended(modes, np.ones((1, 1))))
+            yield baseline.edited(
+                fit.dynamics.extended(modes, np.ones((1, 1))), timings=timings, at_rest=at_rest
+            )
         else:  # how the outputs see the pole must be found too
-            guide = static.moved_to(moved, timings)
+            guide = baseline.edited(timings=timings, at_rest=at_rest)
             real = additions(guide.objective, guide.fit, 1)[0]
             yield from map(guide.with_fit, refitted(guide.objective, real, guide.fit))
 
 
 def from_admm(leader: Candidate, settings: Settings) -> tuple[GridRun, Starts]:
-    """The paper's method, at about the bound that `leader` meets."""
-    data, output = leader.data, leader.fit.output
+    """Return the paper's method's run at about the bound of `leader`, and starts from its poles."""
+    data, output = leader.aligned, leader.fit.output
     # A bound that the model only just meets would take a grid many more poles and steps.
     bound = np.maximum(data.distance(output).max(axis=1, keepdims=True), 0) + _SLACK
     changes = np.diff(output, prepend=output[:, :1])
     smooth = changes.var(axis=1) < _REDUNDANT * output.var(axis=1)
     thinned = data.without(smooth[:, None] & (np.cumsum(data.seen, axis=1) % 3 != 1))
-    run, dynamics = grid_proposal(replace(thinned, at_rest=False), bound, settings)
+    run, dynamics = grid_proposal(
+        replace(thinned, structure=leader.structure._replace(at_rest=False)), bound, settings
+    )
     return run, _cut_down(dynamics, leader, settings)
 
 
 def _cut_down(rich: Dynamics, leader: Candidate, settings: Settings) -> Starts:
-    objective = replace(leader.objective, data=replace(leader.data, all_pole=False))
+    objective = replace(
+        leader.objective,
+        data=replace(leader.aligned, structure=leader.structure._replace(all_pole=False)),
+    )
     for fit in refitted(objective, [rich], leader.fit):
         if fit.cost < leader.fit.cost - np.log1p(objective.data.n_readings) * abs(
             fit.order - leader.order

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..._utils.support import Array
 from ...poles import LARGEST_RADIUS, PoleRegion, confine
 from ..estimation.dynamics import Dynamics
-from ..records import Records
+from ..structure import Aligned
 
 _MOST_LAGS, _ROWS_EACH = 60, 4  # and the least rows for each coefficient of an output
 _MOST_COLUMNS, _MOST_ROWS, _SLAB = 400, 60_000, 4096
@@ -17,10 +17,10 @@ _MOST_COLUMNS, _MOST_ROWS, _SLAB = 400, 60_000, 4096
 class Subspace:
     """`outputs` has a value at every sample of the aligned `data`; a rough model can fill gaps."""
 
-    def __init__(self, data: Records, outputs: Array, region: PoleRegion) -> None:
+    def __init__(self, data: Aligned, outputs: Array, region: PoleRegion) -> None:
         self._region = region
-        self._static = Dynamics.static(data.n_outputs, data.integrator)
-        if data.integrator:  # its changes are those of a stable plant
+        self._static = Dynamics.static(data.n_outputs, data.structure.integrator)
+        if data.structure.integrator:  # its changes are those of a stable plant
             outputs = np.diff(outputs, prepend=outputs[:, :1])
         signals = np.c_[outputs.T, data.inputs]
         width, n_outputs = signals.shape[1], data.n_outputs
@@ -42,11 +42,11 @@ class Subspace:
         self._directions = np.linalg.eigh(hankel @ gram[np.ix_(columns, columns)] @ hankel.T)[1][
             :, ::-1
         ]
-        self.highest_order = lags * min(n_outputs, data.n_inputs) + data.integrator
+        self.highest_order = lags * min(n_outputs, data.n_inputs) + data.structure.integrator
 
     def at(self, order: int) -> Dynamics:
         """The poles come from shifting the strongest free responses by one sample."""
-        n_outputs = len(self._static.rows)
+        n_outputs = len(self._static.C)
         responses = self._directions[:, : order - self._static.order]
         matrix = np.linalg.lstsq(responses[:-n_outputs], responses[n_outputs:], rcond=None)[0]
         poles, vectors = (x.astype(complex) for x in np.linalg.eig(matrix))
@@ -59,7 +59,7 @@ class Subspace:
         return self._static.extended(np.concatenate(confined), directions)
 
 
-def _lagged_products(signals: Array, data: Records, lags: int) -> Array:
+def _lagged_products(signals: Array, data: Aligned, lags: int) -> Array:
     """Of each sample's signals and their past within its chunk, newest first."""
     rows = np.flatnonzero(data.times >= lags)
     rows = rows[:: len(rows) // _MOST_ROWS + 1] - lags

@@ -52,7 +52,7 @@ def test_simulation_is_scipys_across_slabs_and_chunks(length):
         Dynamics(MODES[4], rng.normal(size=(2, 6))),
     )
     gains, static, states = (rng.normal(size=shape) for shape in ((2, 6), (2, 3), (3, 6)))
-    system = dynamics.matrix, gains.T, dynamics.rows, static[:, :2], 1
+    system = dynamics.A, gains.T, dynamics.C, static[:, :2], 1
     expected = [
         signal.dlsim(system, u, x0=x)[1] + static[:, 2] for u, x in zip(inputs, states, strict=True)
     ]
@@ -79,7 +79,7 @@ def test_the_jacobian_agrees_with_finite_differences(modes, n_outputs, integrato
         # The same responses, projected on the moved dynamics.
         new = dynamics.moved(step, PoleRegion())
         change = new.overlap(dynamics).T
-        return outputs(new, fit.gains @ change, fit.static, fit.states @ change, data).ravel()
+        return outputs(new, fit.Bt @ change, fit.static, fit.states @ change, data).ravel()
 
     numeric = np.array(
         [(output(h) - output(-h)) / 2e-5 for h in 1e-5 * np.eye(dynamics.n_coordinates)]

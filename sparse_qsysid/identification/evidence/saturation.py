@@ -12,13 +12,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._utils.support import Array
-from ..evidence.candidate import Candidate
 from ..records import Records
+from .candidate import Candidate
 
 _FEWEST = 3  # readings at an end
-_PROMISING = 5.0  # nats that opening must gain on the same structure, to be searched anew
+_PROMISING = (
+    5.0  # the log-likelihood that opening must gain on the same structure, to be searched anew
+)
 _NEARER = 0.8  # of the plant's error between the ends
-_EVIDENCE, _EVIDENCE_EACH = 3.0, 0.01  # nats, and nats for each reading: plants are not linear
+_EVIDENCE, _EVIDENCE_EACH = (
+    3.0,
+    0.01,
+)  # of log-likelihood, and nats for each reading: plants are not linear
 
 Flags = Sequence[tuple[bool, bool]]
 
@@ -31,7 +36,7 @@ class Ends:
 
     @classmethod
     def of(cls, data: Records, inferred: Sequence[bool]) -> Ends:
-        """An end may be open if the readings run into it. Merely starting there shows nothing."""
+        """Return the ends that the readings run into. Merely starting there shows nothing."""
         edges = np.full((data.n_outputs, 2), np.nan)
         for j in np.flatnonzero(inferred):
             seen = np.flatnonzero(data.seen[j])
@@ -63,22 +68,22 @@ class Ends:
         """The ends that a model of the same structure would go beyond, and gain by it."""
         if not self.worth_testing:
             return ()
-        if closed.source.is_long:
-            closed = closed.moved_to(closed.source.sample(40_000, 40_000)).improved()
-        source = self.opened(closed.source, (~np.isnan(self.edges)).tolist())
-        trial = closed.with_readings(source).improved(closed.nats - _PROMISING)
-        return _exceeded(trial, closed, self) if trial.nats < closed.nats - _PROMISING else ()
+        if closed.data.is_long:
+            closed = closed.on_sample(40_000).improved()
+        source = self.opened(closed.data, (~np.isnan(self.edges)).tolist())
+        trial = closed.with_readings(source).improved(closed.nll - _PROMISING)
+        return _exceeded(trial, closed, self) if trial.nll < closed.nll - _PROMISING else ()
 
     def favour(self, opened: Candidate, closed: Candidate, data: Records) -> bool:
         """Whether the readings between the ends have more evidence for `opened`."""
         inner = ~np.logical_or(*self.masks(data))
-        gains = _nats_of_each(closed) - _nats_of_each(opened)
-        common = inner & ~np.isnan(gains) & closed.source.seen & opened.source.seen
-        simpler = (closed.cost - closed.nats) - (opened.cost - opened.nats)
+        gains = _nll_of_each(closed) - _nll_of_each(opened)
+        common = inner & ~np.isnan(gains) & closed.data.seen & opened.data.seen
+        simpler = (closed.criterion - closed.nll) - (opened.criterion - opened.nll)
         evidence = gains[common].sum() + simpler
         # A disturbance can make up for the missing peaks, at little cost to any one reading.
         after, before = (
-            x.spread_out(x.data.residuals(x.fit.output))[common].std() for x in (opened, closed)
+            x.spread_out(x.aligned.residuals(x.fit.output))[common].std() for x in (opened, closed)
         )
         nearer = after < _NEARER * before and evidence > _EVIDENCE
         return bool(nearer or evidence >= _EVIDENCE + _EVIDENCE_EACH * common.sum())
@@ -86,17 +91,18 @@ class Ends:
 
 def _exceeded(trial: Candidate, closed: Candidate, ends: Ends) -> Flags:
     """The ends beyond which the trial's output goes by more than the noise."""
-    data, flags = closed.data, []
+    data, flags = closed.aligned, []
     below, above = ends.masks(data)
     for j, noise in enumerate(trial.noises):
         output = trial.fit.output[j]
         output = (
-            output + noise.smooth(output, trial.data.lower[j], trial.data.upper[j], data.starts)[0]
+            output
+            + noise.smooth(output, trial.aligned.lower[j], trial.aligned.upper[j], data.starts)[0]
         )
         beyond = np.maximum(data.lower[j] - output, output - data.upper[j]) > 2 * noise.white
         flags.append((np.sum(beyond & below[j]) >= _FEWEST, np.sum(beyond & above[j]) >= _FEWEST))
     return flags
 
 
-def _nats_of_each(candidate: Candidate) -> Array:
+def _nll_of_each(candidate: Candidate) -> Array:
     return candidate.spread_out(candidate.objective.terms(candidate.fit).value)

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..checks.feedback import is_on_off
 from ..evidence.candidate import Candidate
-from .feedback import is_on_off
-from .findings import Finding, Names
+from .findings import Cause, Finding
 
 _FEW_SWITCHES, _SHORT_CYCLE = 8, 8  # the second in samples
 _STEADY, _RANDOM = 0.04, 0.2  # the deviation of the duty cycle over the input's
@@ -17,23 +17,19 @@ _SETTLED = 3.0  # time constants
 _SAMPLE = 8000
 
 
-def of_cycles(best: Candidate, names: Names, feedback: bool) -> Iterator[Finding]:
-    for column, name in enumerate(names.inputs):
+def of_cycles(best: Candidate, feedback: bool) -> Iterator[Finding]:
+    for column in range(best.data.n_inputs):
         if period := _blind_period(best, column, feedback):
-            yield Finding(
-                f"Input {name} switches in cycles of about {period:.0f} samples. They cannot show "
-                "a slower mode, so the gain may be off by more than its interval. Move the set "
-                "point now and then, or hold the input for longer."
-            )
+            yield Finding(Cause.CYCLES, inputs=(column,), figures=(period, feedback))
 
 
 def _blind_period(best: Candidate, column: int, feedback: bool) -> float | None:
-    """If the input switches before the plant has settled, as a relay always does.
+    """Return the period of an input that switches before the plant has settled, as a relay does.
 
     A steady relay cannot be told from a clock, so feedback need not have been found. A start from
     rest or uneven cycles show more, unless the gain is loose even so.
     """
-    inputs = best.source.sample(_SAMPLE, _SAMPLE).inputs[:, column]
+    inputs = best.data.sample(_SAMPLE, _SAMPLE).inputs[:, column]
     n_switches = np.count_nonzero(np.diff(inputs))
     if n_switches < _FEW_SWITCHES or not is_on_off(inputs):
         return None
@@ -45,7 +41,7 @@ def _blind_period(best: Candidate, column: int, feedback: bool) -> float | None:
     window = np.hanning(min(int(6 * period), len(inputs) // 2))
     unevenness = np.convolve(inputs, window / window.sum(), "valid").std() / inputs.std()
     steady = unevenness < _STEADY * (3 if short else 1)  # whole samples make short cycles uneven
-    if steady and (feedback or short or not best.source.at_rest):
+    if steady and (feedback or short or not best.structure.at_rest):
         return period
     # A controller makes the responses cancel, so its cycles hide more than the interval shows.
     share = _LOOSE / 2 if feedback and period < slowest else _LOOSE
@@ -54,7 +50,7 @@ def _blind_period(best: Candidate, column: int, feedback: bool) -> float | None:
 
 
 def _gain_is_loose(best: Candidate, column: int, share: float) -> bool:
-    """For the output that the input moves most."""
-    gains = np.array([x.rows @ x.settling @ drives[column] for x, drives, _ in best.draws()])
+    """Return whether the gain to the output that the input moves most varies by over `share`."""
+    gains = np.array([x.C @ x.settling @ drives[column] for x, drives, _ in best.draws()])
     sizes = np.abs(np.median(gains, axis=0))
     return bool(gains[:, sizes.argmax()].std() > share * sizes.max())

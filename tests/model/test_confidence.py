@@ -44,7 +44,7 @@ def test_a_large_offset_does_not_hide_a_wild_reading_from_validate():
     readings, sensor = [z + 1e10 for z in data.readings], Quantizer(data.levels + 1e10)
     estimator = QuantizedSparseSysID(sensor, epsilon=0.11, outlier_fraction=0.003)
     report = validate(estimator.fit(data.inputs, readings), data.inputs, readings)
-    assert any("1 wild reading" in doubt for doubt in report.doubts)
+    assert any("1 outlier" in doubt for doubt in report.doubts)
 
 
 def test_for_exact_readings_the_intervals_are_those_of_nonlinear_least_squares():

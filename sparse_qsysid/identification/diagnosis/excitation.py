@@ -10,62 +10,45 @@ from scipy import fft, optimize
 from ..._utils.support import Array
 from ..evidence.candidate import Candidate
 from ..records import Records
-from .findings import Finding, Names
+from .findings import Cause, Finding
 
 _SAMPLE = 50_000
 _PURE = 0.005  # of an input's variance, that may be left beside a tone or a ramp
 _BEFORE_STEP = 5  # readings, to show the level and that the plant was at rest
 
 
-def of_inputs(best: Candidate, names: Names) -> Iterator[Finding]:
-    data, varying = best.source, []
+def of_inputs(best: Candidate) -> Iterator[Finding]:
+    data, varying = best.data, []
     changes = np.diff(data.inputs, axis=0) != 0
     changes[data.starts[(data.starts > 0) & (data.starts < data.n_samples)] - 1] = False
-    for column, name in enumerate(names.inputs):
+    for column in range(data.n_inputs):
         moves, gains = np.flatnonzero(changes[:, column]) + 1, np.s_[:, column]
         if not len(moves):
-            yield Finding(
-                f"Input {name} is constant in every chunk, so its effect cannot be told from that "
-                "of the initial states. If it stepped just before the log began, pass its "
-                "earlier value as rest=. Otherwise record it while it changes.",
-                gains,
-            )
+            yield Finding(Cause.CONSTANT_INPUT, inputs=(column,), undetermined=gains)
             continue
         varying.append(column)
         first = data.starts[np.searchsorted(data.starts, moves[0], "right") - 1]
         before = data.seen[:, first : moves[0]].any(axis=0).sum()
         early = len(moves) == 1 and before < _BEFORE_STEP < data.n_samples / 3
-        if early and not data.at_rest:
-            yield Finding(
-                f"Input {name} steps only once, after {before} reading(s): too few to tell its "
-                "effect from that of the initial state. If the plant was at rest, pass rest=True; "
-                "otherwise record for longer before the step."
-            )
+        if early and not best.structure.at_rest:
+            yield Finding(Cause.EARLY_STEP, inputs=(column,), figures=(int(before),))
         elif not _other_inputs_suffice(best, changes, column) and _is_single_tone(data, column):
-            yield Finding(
-                f"Input {name} is a single tone (or a ramp), which fixes the response at one "
-                "frequency only. Use steps, a sweep or a random input.",
-                gains,
-            )
+            yield Finding(Cause.SINGLE_TONE, inputs=(column,), undetermined=gains)
     if len(varying) > 1 and data.n_samples > len(varying):
         inputs = data.inputs[:, varying]
-        inputs -= inputs.mean(axis=0) * data.intercept
+        inputs -= inputs.mean(axis=0) * best.structure.intercept
         inputs /= np.linalg.norm(inputs, axis=0)
         values, vectors = np.linalg.eigh(inputs.T @ inputs)
         if values[0] < 1e-12:
             tied = np.array(varying)[np.abs(vectors[:, values < 1e-12]).max(axis=1) > 1e-3]
-            yield Finding(
-                f"Inputs {', '.join(names.inputs[n] for n in tied)} are linear combinations of one "
-                "another, so their effects cannot be told apart. Leave the redundant ones out.",
-                np.s_[:, tied],
-            )
+            yield Finding(Cause.DEPENDENT_INPUTS, 0, tuple(tied), undetermined=np.s_[:, tied])
 
 
 def _other_inputs_suffice(best: Candidate, changes: Array, column: int) -> bool:
     """With the poles known from another input, one frequency fixes two coefficients."""
     others = [n for n in np.flatnonzero(changes.any(axis=0)).tolist() if n != column]
-    few = best.order + best.timings[column].direct <= 2
-    return few and not all(_is_single_tone(best.source, n) for n in others)
+    few = best.order + best.timings[column].feedthrough <= 2
+    return few and not all(_is_single_tone(best.data, n) for n in others)
 
 
 def _is_single_tone(data: Records, column: int) -> bool:

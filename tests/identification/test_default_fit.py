@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
-from truth import default_fit, lags, relative_error, rounded, steps, under_control, wander
+from truth import default_fit, lags, relative_error, rounded, steps, under_control, wander, warns
 
 from sparse_qsysid import QuantizedSparseSysID, Quantizer
 
@@ -201,7 +201,7 @@ def test_wild_readings_are_found_marked_and_reported(rows, value, drift, rng):
     z[list(rows)] = value if abs(value) > 100 else rounded(y[list(rows)] + 0.6, 0.03223)
     estimator, warned = default_fit(u, z)
     assert_array_equal(np.flatnonzero(estimator.outliers_[0]), rows)
-    assert f"{len(rows)} wild" in warned
+    assert f"{len(rows)} outlier" in warned
     assert f"{z[rows[0]]:g}" in warned
     assert estimator.quantizer_.step == pytest.approx(0.03223)
     assert step_error(estimator, lags(STEP, 15)) < 0.08
@@ -291,7 +291,9 @@ def trouble(name, rng):
     ],
 )
 def test_data_that_cannot_give_the_answer_are_warned_of_by_cause(cause, rng):
-    assert cause in default_fit(*trouble(cause, rng), rest=cause != "steps only once" and "auto")[1]
+    assert warns(
+        default_fit(*trouble(cause, rng), rest=cause != "steps only once" and "auto")[1], cause
+    )
 
 
 def test_a_plant_that_fits_worse_than_the_mean_is_warned_of(rng):
@@ -309,7 +311,7 @@ def test_readings_that_flicker_at_a_threshold_are_not_wild(rng):
     y = lags(u, 60) + wander(rng, 3000, 0.995, 0.05)
     estimator, warned = default_fit(u, rounded(y, 0.6, rng, 0.004))
     assert not estimator.outliers_[0].any()
-    assert "wild" not in warned
+    assert "outlier" not in warned
 
 
 def test_a_resonance_that_outlives_its_chunks_stays_in_the_plant(rng):

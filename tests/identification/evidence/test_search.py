@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import signal
-from truth import default_fit, lags, relative_error, rounded, steps, wander
+from truth import default_fit, lags, relative_error, rounded, steps, wander, warns
 
 from sparse_qsysid import LinearModel, QuantizedSparseSysID, Quantizer
 from sparse_qsysid.identification.checks.outliers import screen
@@ -30,7 +30,7 @@ def test_one_step_under_drift_gives_the_plant(before, seed):
 @pytest.mark.parametrize("options", [{}, {"epsilon": 0.6}])
 def test_a_step_before_the_log_needs_rest_and_the_warning_says_so(options):
     u, z = step_test(0)
-    assert "rest=" in default_fit(u, z, **options)[1]
+    assert warns(default_fit(u, z, **options)[1], "rest=")
     estimator, said = default_fit(u, z, rest=10, **options)
     assert (estimator.model_.gain, said) == (pytest.approx(0.7, rel=0.03), "")
 
@@ -82,7 +82,7 @@ def test_twelve_modes_are_found_through_gaps_and_a_limit_that_binds_is_named():
     estimator, said = default_fit(u, z)
     assert (estimator.order_, said) == (24, "")
     assert relative_error(estimator.model_.impulse_response(300), pulse) < 0.02
-    assert "max_order" in default_fit(u[:1500], z[:1500], max_order=6)[1]
+    assert warns(default_fit(u[:1500], z[:1500], max_order=6)[1], "max_order")
 
 
 def test_a_stated_delay_may_be_very_long_and_one_too_long_is_named():
@@ -91,7 +91,7 @@ def test_a_stated_delay_may_be_very_long_and_one_too_long_is_named():
     far = default_fit(u, rounded(lags(u, 12, delay=1100), 0.05, rng, 0.02), delay=1100)[0]
     assert far.model_.gain == pytest.approx(1, rel=0.01)
     z = rounded(lags(u[:800], 4, delay=3), 0.02, rng, 0.01)
-    assert "delay=" in default_fit(u[:800], z, delay=5)[1]
+    assert warns(default_fit(u[:800], z, delay=5)[1], "delay=")
 
 
 def test_an_undeclared_integrator_is_advised():
@@ -106,18 +106,18 @@ def test_a_square_wave_does_not_silence_other_advice():
     rng = np.random.default_rng(0)
     pulses = np.tile(np.repeat([0.0, 1.0], [160, 40]), 7)
     charge = rounded(lags(pulses, 20) + np.cumsum(pulses) / 200, 0.01, rng, 0.003)
-    assert "integrator=True" in default_fit(pulses, charge)[1]
+    assert warns(default_fit(pulses, charge)[1], "integrator=True")
     u = np.c_[np.arange(800) // 3 % 2, steps(rng, 800)]
     said = default_fit(u, rounded(lags(u[:, 0], 4), 0.02, rng, 0.01))[1]
-    assert "switches in cycles" in said
-    assert "Input 1 explains nothing" in said
+    assert warns(said, "switches in cycles")
+    assert warns(said, "Input 1 explains nothing")
 
 
 def test_repeated_rows_and_too_few_readings_are_warned_of_and_a_static_plant_is_not():
     rng = np.random.default_rng(0)
     u = rng.normal(size=400)
     z = rounded(lags(u, 2), 0.01, rng, 0.01)
-    assert "repeat" in default_fit(np.repeat(u, 2), np.repeat(z, 2))[1]
+    assert warns(default_fit(np.repeat(u, 2), np.repeat(z, 2))[1], "repeat")
     assert default_fit(u[:8], rng.normal(size=8))[1]
     estimator, said = default_fit(u, 2 * u)
     assert (estimator.model_.gain, said) == (pytest.approx(2), "")

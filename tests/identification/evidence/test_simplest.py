@@ -1,10 +1,10 @@
-"""Plants with small flaws, slow sensors and far probes: the model is the one an engineer would write."""
+"""Plants with small flaws, slow sensors and far probes get the textbook model."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
-from truth import default_fit, lags, relative_error, rounded, steps, wander
+from truth import default_fit, lags, relative_error, rounded, steps, wander, warns
 
 from sparse_qsysid import OutlierWarning, QuantizedSparseSysID, load_model
 from sparse_qsysid.identification.evidence.richness import effective_moves
@@ -150,4 +150,4 @@ def test_an_input_that_a_clock_makes_is_not_called_feedback(drive, rng):
 def test_a_position_is_advised_of_an_integrator_after_a_sweep(rng):
     u = np.r_[np.zeros(50), signal.chirp(np.arange(1200), 0.01, 1200, 0.2, phi=-90)]
     z = rounded(np.cumsum(with_friction(u, 15, 0.02)), 0.01)
-    assert "integrator=True" in default_fit(u, z)[1]
+    assert warns(default_fit(u, z)[1], "integrator=True")
