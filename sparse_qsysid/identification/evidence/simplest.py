@@ -32,7 +32,7 @@ _LASTING_POLE, _OSCILLATION, _CREEP = 3.0, 1.0, 0.5  # surcharges
 _IF_WHITE = 0.25  # what is left of it where the best model leaves only white noise
 # The ratio of errors at which a plant fitted by output error replaces the best model: if the data
 # refute that model, and if not. Fitting a true disturbance by the plant seldom gains so much.
-_NEARER, _FAR_NEARER = 0.8, 0.55
+_NEARER, _FAR_NEARER = 0.8, 0.3
 _WORTH_A_CURVE = 0.015  # of the outputs' deviation
 _LIGHT_DAMPING, _OVERSHOOT, _HORIZON = 0.3, 0.1, 2000
 
@@ -139,7 +139,9 @@ def _much_nearer(best: Candidate, simple: Sequence[Candidate], tolerance: float)
     nearer = [x for x in (*simple, refitted_to_simulate(best)) if x and x.error < limit]
     if not nearer or is_refuted(best):
         return nearer
-    return [x for x in nearer if x.error < _FAR_NEARER * best.error and not best.structure.trend]
+    # A further pole can always follow a drift, so it shows nothing.
+    limit, top = _FAR_NEARER * best.error + tolerance, max(best.order, 1)
+    return [x for x in nearer if x.error < limit and x.order <= top and not best.structure.trend]
 
 
 def _error_against(candidate: Candidate, reference: Candidate) -> float:
