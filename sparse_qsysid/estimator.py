@@ -383,7 +383,8 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         # With refine=True, ADMM only proposes starting poles, and need not converge for that.
         if not self.refine and not outcome.run.converged:
             warnings.warn(
-                f"ADMM had not settled after {self.max_iter} iterations (its residual is "
+                f"ADMM had not settled after {either('max_iter=', '')}{self.max_iter} iterations "
+                "(its residual is "
                 f"{self.history_['residual'][-1]:.3g}), so the order may be higher than it need "
                 f"be. To avoid that, {either('raise max_iter or ', '')}{refine_advice()}.",
                 ConvergenceWarning,
@@ -408,11 +409,6 @@ def read_inputs(estimator: QuantizedSparseSysID, X: Any) -> Chunks:
     validate_data(estimator, chunks.header, reset=False, skip_check_array=True)
     chunks.warn_of_disorder()
     return chunks
-
-
-def model_in(estimator: Any) -> AnyModel:
-    """A model itself, or that of a fitted estimator, Pipeline or search."""
-    return estimator if isinstance(estimator, AnyModel) else final_step(estimator)[0].model_
 
 
 def final_step(estimator: Any, X: Any = None) -> tuple[QuantizedSparseSysID, Any]:

@@ -35,8 +35,9 @@ LAYERS = [  # a module may import from its own layer and those before
     "_utils exceptions curve quantizer poles",
     "identification",
     "continuous model logs datasets preprocessing",
-    "_workflow estimator",
-    "metrics validation pid",
+    "_workflow estimator _control",
+    "metrics validation pid observer greybox",
+    "lqg",
     "plotting __init__ __version__",
     "cli __main__",
 ]

@@ -9,13 +9,14 @@ from typing import Any
 from .. import __version__
 from .._utils.time_units import TIME_UNITS
 
+_TARGETS = "arduino", "simple-pid", "klipper", "marlin", "esphome", "wpilib"
 _OTHER_NAMES = {
     "fit_intercept": "--no-intercept",
     "refine": "--no-refine",
     "random_state": "--seed",
     "integrator": "--integrator",  # which `tune` advises for the fit
 }
-_KIND: dict[str, Any] = {"type": str.upper, "choices": ["PI", "PID"]}
+_KIND: dict[str, Any] = {"type": str.upper, "choices": ["PI", "PID", "LQG"]}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -62,7 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_tuning_flags(control)
 
-    tune = command("tune", help="find safe PI or PID gains for a saved model")
+    tune = command("tune", help="find a safe PI, PID or LQG controller for a saved model")
     tune.add_argument("model", metavar="MODEL.json", help="a model saved by fit")
     tune.add_argument("--kind", dest="tune", default="PI", **_KIND, help="of controller (PI)")
     for side in "input", "output":
@@ -248,6 +249,13 @@ def _add_tuning_flags(group: Any) -> None:
         type=number,
         metavar="SIZE",
         help="how far one level of the sensor may move the input (a quarter of its range)",
+    )
+    add("--limits", nargs=2, metavar=("LOW", "HIGH"), help="of the actuator (the range logged)")
+    add("--max-overshoot", metavar="SHARE", help="of a move of the set point (0.05)")
+    add("--period", metavar="SECONDS", help="of the controller (the log's, or the target's)")
+    group.add_argument("--target", choices=_TARGETS, help="tune under the law of this firmware")
+    group.add_argument(
+        "--c-header", metavar="FILE.h", help="write the controller as C; FILE names it"
     )
     add("--at", nargs="+", metavar="VALUE", help="with curves: the steady inputs to tune for (all)")
 

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
+from .._control.controller import BaseController
 from .._utils.files import STANDARD_STREAM, output_file
 from .._utils.support import check_number, printable
 from ..datasets import make_experiment
@@ -25,7 +26,7 @@ from .files import as_table, blank_figure, check_targets, render, write_predicti
 from .holdout import judge_the_rest, start_of
 from .options import build_estimator, log_arguments, reading_options
 from .summary import as_json, describe, process_models, summarise
-from .tuning import as_object, check_tuning_flags, tuned
+from .tuning import as_object, check_tuning_flags, header_name, tuned
 
 
 def demo(arguments: Namespace) -> None:
@@ -41,7 +42,7 @@ def demo(arguments: Namespace) -> None:
 
 
 def fit(arguments: Namespace) -> None:
-    targets = [arguments.save, arguments.plot]
+    targets = [arguments.save, arguments.plot, arguments.c_header]
     check_targets([*targets, STANDARD_STREAM if arguments.json else None], arguments.logs)
     check_tuning_flags(arguments)
     figure = blank_figure(arguments.plot) if arguments.plot else None
@@ -64,12 +65,14 @@ def fit(arguments: Namespace) -> None:
             refusal = error
     results = estimator, log, checks, holdout, process_models(model)
     text = describe(*results) + (f"\n\n{loop[1]}" if loop else "")
-    with ExitStack() as files:  # both files appear, or neither
+    with ExitStack() as files:  # all files appear, or none
         if figure is not None:
             page, shown = _with_warnings(text, messages), holdout and holdout.shown
             draw_page(figure, estimator, whole.inputs, whole.readings, checks, page, shown, loop)
             image = render(figure, arguments.plot)
             files.enter_context(output_file(arguments.plot)).write(image)
+        if loop and arguments.c_header:
+            files.enter_context(output_file(arguments.c_header)).write(_header(arguments, loop[1]))
         if arguments.save:
             model.save(arguments.save)
     if arguments.json:
@@ -81,18 +84,24 @@ def fit(arguments: Namespace) -> None:
 
 
 def tune(arguments: Namespace) -> None:
-    check_targets([arguments.plot, STANDARD_STREAM if arguments.json else None], [arguments.model])
+    targets = [arguments.plot, arguments.c_header]
+    check_targets([*targets, STANDARD_STREAM if arguments.json else None], [arguments.model])
+    check_tuning_flags(arguments)
     figure = blank_figure(arguments.plot) if arguments.plot else None
     with _collected_warnings() as messages:
         pair = arguments.input, arguments.output
         model, controller = tuned(arguments, load_model(arguments.model), *pair)
-    if figure is not None:
-        draw_loop_page(figure, model, controller, _with_warnings(str(controller), messages))
-        image = render(figure, arguments.plot)
-        with output_file(arguments.plot) as file:
-            file.write(image)
+    with ExitStack() as files:  # both files appear, or neither
+        if figure is not None:
+            draw_loop_page(figure, model, controller, _with_warnings(str(controller), messages))
+            image = render(figure, arguments.plot)
+            files.enter_context(output_file(arguments.plot)).write(image)
+        if arguments.c_header:
+            files.enter_context(output_file(arguments.c_header)).write(
+                _header(arguments, controller)
+            )
     content = as_object(controller) | {"warnings": messages}
-    _report(as_json(content) if arguments.json else str(controller), messages, [arguments.plot])
+    _report(as_json(content) if arguments.json else str(controller), messages, targets)
 
 
 def predict(arguments: Namespace) -> None:
@@ -140,6 +149,10 @@ def predict(arguments: Namespace) -> None:
         results = {"predicted": mean, "lower": mean - half, "upper": mean + half}
     write_predictions(arguments.save, log, results, names, "run" in options)
     print(log.report, file=sys.stderr)
+
+
+def _header(arguments: Namespace, controller: BaseController) -> bytes:
+    return controller.to_c(header_name(arguments.c_header)).encode("ascii")
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from ._base import (
 )
 from ._curved import HammersteinWienerModel, curve_draws
 from ._linear import LinearModel, process_of
-from ._loading import AnyModel, _from_versioned, linear_part, load_model, model_of
+from ._loading import AnyModel, _from_versioned, linear_part, load_model, model_in, model_of
 from ._process import ProcessModel
 
 __all__ = ["HammersteinWienerModel", "LinearModel", "ProcessModel", "load_model"]

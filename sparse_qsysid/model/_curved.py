@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from .._utils.arrays import as_numbers
 from .._utils.support import Array, check_number, printable
 from ..curve import Curve, flats_of
+from ..exceptions import NonlinearityWarning
 from ..identification.curves.smoother import CurvedSmoother
 from ..identification.curves.tangent import tangent
 from ..identification.posterior import Ensemble
@@ -82,6 +84,15 @@ class HammersteinWienerModel(Model):
                 f"at must be a finite number, or {self.n_inputs}: one for each input; got {at!r}."
             )
         inputs, parts = np.broadcast_to(inputs, self.n_inputs), self._parts
+        for channel in self._smoother.far_beyond(inputs[None], np.zeros((self.n_outputs, 0))):
+            curve, name = self.input_curves[channel], printable(labels_of(self).inputs[channel])
+            warnings.warn(
+                f"{name} = {inputs[channel]:g} lies far beyond the range that its curve was fitted "
+                f"on, {curve.knots[0]:.4g} to {curve.knots[-1]:.4g}, so this model and its "
+                "intervals are a guess. Choose a point within that range, or record there.",
+                NonlinearityWarning,
+                stacklevel=2,
+            )
         posterior = None
         if parts.posterior is not None:
             draws = (tangent(draw, inputs) for draw in self._draws)

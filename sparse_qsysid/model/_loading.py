@@ -19,6 +19,28 @@ def model_of(parts: Parts, *labels: Any) -> AnyModel:
     return (HammersteinWienerModel if curved else LinearModel)(parts, *labels)
 
 
+def model_in(estimator: Any) -> AnyModel:
+    """Return a model itself, or that of a fitted estimator, Pipeline or search."""
+    while not isinstance(estimator, AnyModel):
+        if hasattr(estimator, "model_") or hasattr(estimator, "best_estimator_"):
+            estimator = getattr(estimator, "model_", None) or estimator.best_estimator_
+        elif hasattr(estimator, "steps"):
+            estimator = estimator.steps[-1][1]
+        elif hasattr(estimator, "fit"):
+            from sklearn.utils.validation import check_is_fitted
+
+            check_is_fitted(estimator)
+            break
+        else:
+            break
+    if not isinstance(estimator, AnyModel):
+        raise TypeError(
+            "estimator must be a model, one of this package's fitted estimators, or a Pipeline or "
+            f"fitted search that ends in one; got {type(estimator).__name__}."
+        )
+    return estimator
+
+
 def linear_part(model: AnyModel) -> LinearModel:
     return model if isinstance(model, LinearModel) else model.linear
 

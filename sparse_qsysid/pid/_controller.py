@@ -1,28 +1,51 @@
-"""A tuned controller, as a value and as text."""
+"""A tuned PID controller, as a value and as text."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._utils.support import import_extra, printable
+from .._control.c_writer import header
+from .._control.controller import BaseController
+from .._utils.support import import_extra
+from ._law import Law, RunningController
+from ._targets import TARGETS
 
 
-@dataclass(frozen=True, repr=False)
-class Controller:
-    """``C(z) = kp + ki T / (1 - 1/z) + kd (1 - 1/z) / (T + filter_time (1 - 1/z))``.
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Controller(BaseController):
+    """A PI or PID controller with limits and anti-windup. Get one from `tune_pid`.
 
-    It acts on the set point less the reading. Get one from `tune_pid`. T is the sample time, or 1
-    if that is unknown; times are then in samples, and otherwise in seconds.
+    Its feedback path is ``C(z) = kp + ki T / (1 - 1/z) + kd (1 - 1/z) / (T + filter_time (1 -
+    1/z))``, where T is `period`. Times are in seconds, or in samples if the model's sample time is
+    unknown.
 
     Attributes
     ----------
     kind : {"PI", "PID"}
     kp, ki, kd, filter_time : float
-        The gains have the sign of the plant's.
+        The gains have the sign of the plant's. The derivative is that of the reading.
+    set_point_weight : float
+        The share of a move of the set point that the proportional term sees.
+    tracking_time : float
+        The time constant with which the integral gives up what the limits cut off. It is infinite
+        for a target, whose own anti-windup acts instead.
+    limits : (float, float)
+        Of the input.
+    target : str or None
+        The firmware whose law it has.
     sample_time : float or None
+        The controller's period in seconds, if the model's sample time is known.
+    period_in_samples : float
+        The same, in the model's samples.
+    overshoot, settling_time : float
+        Predicted on the estimate: the worst overshoot of small and large moves, as a share of the
+        move, and the time in which a large move comes to stay within 5%.
+    feedforward : Feedforward or None
+        None with curves, or if the gain is not determined. The law does not apply it.
     sensitivity : float
         The peak of ``1 / |1 + loop|``. This and the margins are on the estimate; with curves,
         where they are least.
@@ -31,14 +54,14 @@ class Controller:
     crossover : float
         Where the loop's gain first falls to 1, in radians for each unit of time.
     jump : float
-        How far one level of the sensor, or its noise if that is more, moves the input at once.
-    limited_by : {"max_sensitivity", "max_jump"}
+        How far one level of the sensor moves the input at once, or its noise if that is more.
+    limited_by : {"max_sensitivity", "max_jump", "max_overshoot"}
         The limit that decided the gains.
     max_sensitivity : float
     coverage : float or None
         The share of plausible models on which `max_sensitivity` holds; None if there are none.
     relative_speed : float
-        `ki` over what the estimate alone would allow. The rest is the price of uncertainty.
+        The integral gain that the plausible models allow, over what the estimate alone would.
     input, output : int
         The numbers of the pair that it closes.
     input_name, output_name : str
@@ -46,27 +69,13 @@ class Controller:
         What the gains assume, and what would improve them.
     """
 
-    kind: str
     kp: float
     ki: float
     kd: float
     filter_time: float
-    sample_time: float | None
-    sensitivity: float
-    gain_margin: float
-    phase_margin: float
-    delay_margin: float
-    crossover: float
-    jump: float
-    limited_by: str
-    max_sensitivity: float
-    coverage: float | None
-    relative_speed: float
-    input: int
-    output: int
-    input_name: str
-    output_name: str
-    notes: tuple[str, ...]
+    set_point_weight: float = 1.0
+    tracking_time: float = math.inf
+    target: str | None = None
 
     @property
     def ti(self) -> float:
@@ -78,9 +87,37 @@ class Controller:
         """The derivative time of the standard form, ``kd / kp``."""
         return abs(self.kd / self.kp)
 
+    @property
+    def settings(self) -> dict[str, float] | None:
+        """The numbers to paste, under the target's own names and in its units; None without one."""
+        if self.target is None:
+            return None
+        return TARGETS[self.target].settings((self.kp, self.ki, self.kd), self.limits)
+
+    def start(self, input: float | None = None) -> RunningController:
+        """Return a running controller, which takes over from `input` without a bump.
+
+        The default is the input within the limits that is nearest zero. A first set point that
+        differs from the first reading counts as a move from there.
+        """
+        return RunningController(law_of(self), self._first_input(input))
+
+    def to_c(self, name: str) -> str:
+        """Return a C99 header with the same law as `start`, in single precision.
+
+        It defines ``name_state``, ``name_init(&state)``, ``name_start(&state, input)`` and
+        ``name_update(&state, set_point, reading)``.
+        """
+        comments = [
+            f"{self._title}.",
+            f"Update it every {self.period:.6g} {self._times}.",
+            *self.notes,
+        ]
+        return header(name, comments, law_of(self).in_c(self._first_input(None)))
+
     def to_control(self) -> Any:
-        """A discrete ``control.TransferFunction``, from the error to the plant's input."""
-        period, change = self.sample_time or 1.0, np.array([1.0, -1.0])
+        """Return the feedback path, as a discrete ``control.TransferFunction``."""
+        period, change = self.period, np.array([1.0, -1.0])
         top, bottom = self.kp * change + [self.ki * period, 0], change
         if self.kd:
             lag = self.filter_time * change + [period, 0]
@@ -88,34 +125,35 @@ class Controller:
             bottom = np.convolve(change, lag)
         return import_extra("control", "control").tf(top, bottom, self.sample_time or True)
 
-    def __repr__(self) -> str:
-        time, times = ("s", "s") if self.sample_time else ("sample", "samples")
-        unit, period = f"{self.input_name} per {self.output_name}", self.sample_time or 1
+    def _law_lines(self) -> list[str]:
+        time, times = "s" if self.sample_time else "sample", self._times
+        unit = f"{self.input_name} per {self.output_name}"
         parallel = f"kp = {self.kp:.4g} [{unit}], ki = {self.ki:.4g} [{unit} per {time}]"
         standard = f"kp = {self.kp:.4g}, ti = {self.ti:.4g} {times}"
-        law = ["e = set point - reading;  i = i + ki*T*e;  u = kp*e + i" + " + d" * bool(self.kd)]
         if self.kd:
             parallel += f", kd = {self.kd:.4g} [{unit}, times {time}]"
             standard += f", td = {self.td:.4g} {times}, filter tf = {self.filter_time:.4g} {times}"
-            law.append("where d = (tf*d + kd*(e - last e)) / (T + tf)")
-        where = (
-            "the estimate"
-            if self.coverage is None
-            else f"{self.coverage:.0%} of the plausible models"
-        )
-        limit = (
-            f"the sensor, one level of which may move {self.input_name} by {self.jump:.3g}"
-            if self.limited_by == "max_jump"
-            else f"a sensitivity of at most {self.max_sensitivity:g} on {where}"
-        )
-        lines = [
-            f"{self.kind} controller that holds {self.output_name} by {self.input_name}",
-            f"  parallel form: {parallel}",
-            f"  standard form: {standard}",
-            f"  every T = {period:.6g} {time}: " + ", ".join(law),
-            f"  margins: sensitivity {self.sensitivity:.2f}, gain {self.gain_margin:.2f}, "
-            f"phase {self.phase_margin:.0f} degrees, delay {self.delay_margin:.3g} {times}",
-            f"  decided by: {limit}",
-            *(f"  {note}" for note in self.notes),
+        lines = [f"parallel form: {parallel}", f"standard form: {standard}"]
+        if self.target is not None:
+            target = TARGETS[self.target]
+            pasted = target.lines(self.settings or {}, self.limits, self.period, self.kp < 0)
+            return [*lines, f"for {target.title}:", *(f"    {line}" for line in pasted)]
+        return [
+            *lines,
+            f"set point weight {self.set_point_weight:.2g}, tracking time {self.tracking_time:.3g} "
+            f"{times}",
+            f"every {self.period:.6g} {times}, for set point r and reading y, with changes dr and "
+            "dy:",
+            *(f"    {line}" for line in law_of(self).statements("{:.6g}".format)),
         ]
-        return "\n".join(map(printable, lines))
+
+
+def law_of(controller: Controller) -> Law:
+    """Return the law of a controller, with times in periods."""
+    period = controller.period
+    gains = controller.kp, controller.ki * period, controller.kd / period
+    if controller.target is not None:
+        return TARGETS[controller.target].law(*gains, period, controller.limits)
+    pole = controller.filter_time / (period + controller.filter_time)
+    tracking = period / controller.tracking_time
+    return Law(*gains, pole, controller.set_point_weight, tracking, *controller.limits)

@@ -8,8 +8,7 @@ import numpy as np
 
 from .._utils.support import Array, check_number, pick
 from ..curve import Curve
-from ..estimator import model_in
-from ..model import AnyModel, HammersteinWienerModel, curve_draws, labels_of
+from ..model import AnyModel, HammersteinWienerModel, curve_draws, labels_of, model_in
 from ..validation import Departure
 from ._base import Display, plain
 

@@ -7,25 +7,38 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._control.controller import BaseController
+from .._control.simulation import Bench
 from .._utils.support import check_number
-from ..estimator import model_in
-from ..model import parts_of
+from ..lqg import LQGController
+from ..lqg._controller import law_of as lqg_law
+from ..model import model_in, parts_of
 from ..pid import Controller
-from ..pid._simulation import close_loop
+from ..pid._controller import law_of as pid_law
+from ..pid._targets import TARGETS
 from ._base import Display, legend, plain
 
-_DRAWS, _MAX_SAMPLES = 20, 40_000
+_DRAWS, _MAX_SAMPLES = 20, 200_000
+_LOAD = 0.15  # of the input's range
+
+
+def _law_and_latency(controller: BaseController) -> tuple[Any, float]:
+    if isinstance(controller, LQGController):
+        return lqg_law(controller), 0.0
+    if not isinstance(controller, Controller):
+        raise TypeError(f"controller must come from tune_pid or tune_lqg; got {controller!r}.")
+    return pid_law(controller), TARGETS[controller.target].latency if controller.target else 0.0
 
 
 class LoopDisplay(Display):
-    """The closed loop after a step of the set point, and then after a load at the plant's input.
+    """The closed loop after a large move of the set point, and then after a load at the input.
 
     Parameters
     ----------
     set_points, loads : array-like of shape (n,)
     outputs, moves : array-like of shape (n, n_models)
         The plant's output and the controller's, as changes from rest. The estimate comes first.
-    controller : Controller
+    controller : Controller or LQGController
     """
 
     def __init__(
@@ -34,7 +47,7 @@ class LoopDisplay(Display):
         loads: ArrayLike,
         outputs: ArrayLike,
         moves: ArrayLike,
-        controller: Controller,
+        controller: BaseController,
     ) -> None:
         self.set_points, self.loads = np.asarray(set_points), np.asarray(loads)
         self.outputs, self.moves = np.asarray(outputs), np.asarray(moves)
@@ -42,36 +55,43 @@ class LoopDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, controller: Controller, *, n_samples: int | None = None, ax: Any = None
+        cls,
+        estimator: Any,
+        controller: BaseController,
+        *,
+        n_samples: int | None = None,
+        ax: Any = None,
     ) -> Self:
         """Simulate `controller` on the estimate and on plausible models, through the sensor.
 
-        The steps are sized to the experiment. The actuator has no limits here.
+        The move is from cold to what 60% of the actuator's range would hold, within its limits.
         """
-        model = model_in(estimator)
-        if controller.sample_time != model.sample_time:
+        model, ratio = model_in(estimator), controller.period_in_samples
+        if abs(controller.period / (model.sample_time or 1.0) / ratio - 1) > 2e-3:
             raise ValueError("controller was tuned for another sample time than this model's.")
-        parts, period = parts_of(model), model.sample_time or 1.0
-        settling = 10 / controller.crossover + 3 * controller.ti
+        law, latency = _law_and_latency(controller)
+        bench = Bench(model, controller.input, controller.output, controller.limits, ratio, latency)
+        crossover = controller.crossover * controller.period
         if n_samples is None:
-            n_samples = int(np.clip(2 * settling / period, 60, _MAX_SAMPLES))
+            settling = (controller.settling_time or 0.0) / controller.period
+            half = max(20 / crossover, 2 * settling if np.isfinite(settling) else 0)
+            n_samples = int(np.clip(2 * half, 60, _MAX_SAMPLES))
         check_number("n_samples", n_samples, "[2, inf)", whole=True)
-        span = 1.0 if parts.input_ranges is None else np.ptp(parts.input_ranges[controller.input])
-        gain = abs(parts.system.steady_gains[controller.output, controller.input])
-        level = parts.quantizers[controller.output].step or 0.0
-        step = 0.25 * span / max(abs(controller.kp), 1 / gain)
-        step = level * max(round(step / level), 4) if level else step
-        times = np.arange(n_samples)
-        set_points = step * (times >= n_samples // 40)
-        loads = -np.sign(controller.kp) * 0.2 * span * (times >= n_samples // 2)
-        draws = [] if parts.posterior is None else model.sample(_DRAWS, random_state=0)
-        signals = close_loop([model, *draws], controller, set_points, loads)
-        return cls(set_points, loads, *signals, controller).plot(ax)
+        move, times = bench.moves(crossover)[0], np.arange(n_samples)
+        change = move.set_point - move.start
+        set_points = move.start + change * (times >= n_samples // 40)
+        gain = parts_of(model).system.lasting_gains[controller.output, controller.input]
+        loads = -np.sign(gain * change) * _LOAD * np.ptp(bench.span) * (times >= n_samples // 2)
+        draws = [] if parts_of(model).posterior is None else model.sample(_DRAWS, random_state=0)
+        rigs = (bench.rig(x, move, sensor=True) for x in (model, *draws))
+        outputs, moves = np.stack([law.run(rig, move.first, set_points, loads) for rig in rigs], -1)
+        changes = set_points - move.start, loads, outputs - move.start, moves - move.first
+        return cls(*changes, controller).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, which is two axes, or on a new figure."""
         axes, controller = self._axes(ax, (8, 5), rows=2), self.controller
-        times = (controller.sample_time or 1.0) * np.arange(len(self.loads))
+        times = controller.period * np.arange(len(self.loads))
         rows = (
             (self.outputs, self.set_points, "set point", controller.output_name),
             (self.moves, self.loads, "load", controller.input_name),

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._control.controller import BaseController
 from ..estimator import QuantizedSparseSysID, read_inputs
 from ..model import AnyModel, LinearModel, labels_of
-from ..pid import Controller
 from ..validation import ValidationReport
 from ._base import inert, legend, plain
 from ._curves import CurveDisplay, curve_displays, draw_departure
@@ -31,7 +31,7 @@ def draw_page(
     report: ValidationReport,
     text: str,
     shown: Any = None,
-    loop: tuple[AnyModel, Controller] | None = None,
+    loop: tuple[AnyModel, BaseController] | None = None,
 ) -> None:
     """The text, the inputs, and for each output its readings, its step response and its tests.
 
@@ -88,7 +88,7 @@ def draw_page(
         ax.set_xlabel("")
 
 
-def draw_loop_page(figure: Any, model: AnyModel, controller: Controller, text: str) -> None:
+def draw_loop_page(figure: Any, model: AnyModel, controller: BaseController, text: str) -> None:
     (panel,) = _below_text(figure, text, [2.5 * _ROW])
     LoopDisplay.from_estimator(model, controller, ax=panel.subplots(2, sharex=True))
 

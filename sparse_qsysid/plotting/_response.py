@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._utils.support import Array, pick
-from ..estimator import model_in
-from ..model import LinearModel, linear_part, parts_of
+from ..model import LinearModel, linear_part, model_in, parts_of
 from ._base import Display, legend, plain
 
 _MAX_SAMPLES = 20_000

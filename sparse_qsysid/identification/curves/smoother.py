@@ -100,10 +100,8 @@ class CurvedSmoother(Smoother):
             zip(self.shapes.channels, (*inputs.T, *outputs), strict=True)
         ):
             margin = _FAR * (shape.high - shape.low)
-            if (
-                shape.size
-                and ((values < shape.low - margin) | (values > shape.high + margin)).any()
-            ):
+            beyond = (values < shape.low - margin) | (values > shape.high + margin)
+            if shape.size and beyond.any():
                 far.append(n)
         return far
 

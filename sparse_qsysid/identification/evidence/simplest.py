@@ -177,6 +177,8 @@ def _creeps(candidate: Candidate) -> bool:
     fit = candidate.fit
     if candidate.structure.integrator or fit.order < 2:
         return False
+    if outlasts(fit.modes, candidate.data.longest).any():  # it has not ended within the record
+        return True
     count = int(time_constants(fit.modes).max()) + 1
     final = fit.dynamics.settling @ fit.Bt.T
     to_come = np.linalg.matrix_power(fit.dynamics.A, count) @ final

@@ -49,4 +49,5 @@ def test_the_evidence_of_one_lag_is_the_integral_over_its_pole_and_its_gain(step
         )
         logs.append(np.log(np.maximum(cells, 1e-300)).sum(axis=1) + prior)
     integral = special.logsumexp(logs) + np.log(np.diff(places)[0] * np.diff(sizes)[0])
-    assert approximate + penalty == pytest.approx(integral, abs=0.15)
+    # Each reading counts by half as much again for confining the output, in both parameters.
+    assert approximate + penalty + np.log(1.5) == pytest.approx(integral, abs=0.06)

@@ -42,6 +42,14 @@ class Stretches(NamedTuple):
         slopes = slopes_of(drawn)
         return np.array([slopes.max(), slopes[self.covered].min()])
 
+    def within(self, limits: tuple[float, float]) -> tuple[float, float]:
+        """Return `limits` without a stretch at either end in which the curve falls."""
+        knots, values = self.curve.knots, self.curve.values
+        first, last = int(values.argmin()), int(values.argmax())
+        low = knots[first] if values[0] - values[first] > _FLAT * np.ptp(values) else limits[0]
+        high = knots[last] if values[last] - values[-1] > _FLAT * np.ptp(values) else limits[1]
+        return float(low), float(high)
+
     def left_out(self, ends: Array) -> list[tuple[float, float]]:
         """Return the ranges that are not covered, given a value at each knot."""
         marks = np.flatnonzero(np.diff(~self.covered, prepend=False, append=False))
