@@ -4,37 +4,29 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.pipeline import Pipeline
-from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._utils.chunks import Chunks
-from ._utils.support import Array
 from ._utils.wording import either, option, parameter, refine_advice
-from ._workflow import parameters, prediction
+from ._workflow import parameters
 from ._workflow.advice import Names, describe_departure, describe_finding
+from ._workflow.base import ModelEstimator, warn_of_left_out
 from ._workflow.fitting import FitResult, fit_model
-from ._workflow.scoring import WARMUP, explained_share, forecast
 from .exceptions import (
     IdentifiabilityWarning,
     InconsistentDataWarning,
     NonlinearityWarning,
-    OutlierWarning,
 )
-from .model import AnyModel, LinearModel, linear_part, parts_of
+from .model import AnyModel, LinearModel, parts_of
 from .poles import PoleRegion
 from .quantizer import Quantizer
 
 __all__ = ["QuantizedSparseSysID"]
 
 
-class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class QuantizedSparseSysID(ModelEstimator):
     """The simplest stable linear system that agrees with coarse, fragmented readings.
 
     Each reading says only that the output, plus noise, lay in one cell of the sensor. By default
@@ -214,148 +206,38 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         self
         """
-        if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
-            )
-        chunks = Chunks.read(X)
-        arrays, output_names = chunks.align("y", y), chunks.names_of(y)
-        counts = chunks.arrays[0].shape[1], arrays[0].shape[1]
-        parameters.check_counts(*counts)
-        settings, sensors = parameters.resolve(self.get_params(deep=False), *counts)
-        prediction.check_sensors(chunks, "y", arrays, sensors)
-        readings, names = chunks.in_runs(arrays), Names.of(chunks.names, output_names, *counts)
-        for name, row in zip(names.outputs, readings, strict=True):
-            if np.isnan(row).all():
-                raise ValueError(
-                    f"y has no readings{f' of {name}' * (len(readings) > 1)}: every one is "
-                    "missing, or has a missing input. Pass some."
-                )
-        chunks.warn_of_disorder(y)
+        data = self._read_training(X, y)
+        counts = len(data.names.inputs), len(data.names.outputs)
+        settings = parameters.resolve(self.get_params(deep=False), *counts)
         try:
-            outcome = fit_model(chunks, readings, sensors, settings, names)
+            outcome = fit_model(data.chunks, data.readings, data.sensors, settings, data.names)
         finally:
             settings.progress.close()
-        validate_data(self, chunks.header, skip_check_array=True)
-        self._adopt(replace(outcome.model, input_names=chunks.names, output_names=output_names))
+        self._adopt_fit(outcome.model, data, outcome.outliers)
         self.initial_states_ = outcome.states
         self.consistent_ = bool(outcome.consistent.all())
-        self.outliers_ = self._restore(chunks, outcome.outliers, fill=False)
         self.history_ = outcome.run.history
         self.n_iter_ = len(self.history_["residual"])
-        self._warn(outcome, readings, names, found_outliers=settings.outlier_fraction is None)
+        self._warn(outcome, data.names)
+        if settings.outlier_fraction is None:
+            remedy = f" If they are real, pass {option('outlier_fraction', 0)}."
+            warn_of_left_out(data, outcome.outliers, outcome.n_repeats, remedy)
         return self
-
-    def predict(
-        self, X: Any, readings: Any = None, *, start: str = "zero", return_std: bool = False
-    ) -> Any:
-        """The output before the sensor and its noise, in the form of `X`.
-
-        It is NaN where an input is missing.
-
-        Parameters
-        ----------
-        X : list of chunks, or one record
-            The inputs.
-        readings : list of chunks, or one record, optional
-            If given, each chunk's initial state and the disturbance are estimated from those that
-            are present, so the result fills gaps, removes quantization and forecasts. Otherwise
-            it is the plant alone.
-        start : {"zero", "steady"}, default="zero"
-            Without readings, a chunk begins in the zero state, or at rest at its first input.
-            With them, "steady" expects that rest state until they show otherwise.
-        return_std : bool, default=False
-            Also return the deviation that the model, the state and the disturbance leave.
-        """
-        chunks = read_inputs(self, X)
-        output, std = self._outputs(chunks, readings, start, return_std)
-        mean = self._restore(chunks, output)
-        return mean if std is None else (mean, self._restore(chunks, std))
-
-    def predict_quantized(self, X: Any, readings: Any = None, *, start: str = "zero") -> Any:
-        """The output of `predict` as the sensor would read it.
-
-        Parameters
-        ----------
-        X, readings, start
-            As for `predict`.
-        """
-        chunks = read_inputs(self, X)
-        outputs = self._outputs(chunks, readings, start, False)[0]
-        pairs = zip(parts_of(self.model_).quantizers, outputs, strict=True)
-        return self._restore(chunks, np.array([sensor(output) for sensor, output in pairs]))
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """How well the readings are reproduced: 1 if all are, and R^2 for an exact sensor.
-
-        The first quarter of each chunk estimates its state and is not scored. `epsilon` plays no
-        part, so scores for different values can be compared. Several outputs give their mean.
-
-        Parameters
-        ----------
-        X, y
-            As for `fit`.
-        sample_weight : optional
-            A weight for each reading, in the form of `y`, or for each sample, or for each chunk.
-        """
-        chunks = read_inputs(self, X)
-        forecasts = forecast(self.model_, chunks, y, sample_weight, WARMUP)
-        return float(np.mean([explained_share(*output) for output in forecasts]))
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.input_tags.three_d_array = True
-        return tags
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "model_")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from before these parameters existed had none of them.
         added = {"disturbance": "auto", "rest": "auto", "curves": False, "integrator": False}
         super().__setstate__(added | state)
 
-    def _adopt(self, model: AnyModel) -> None:
-        parts, single = parts_of(model), model.n_outputs == 1
-        self.model_: Any = model
-        self.order_, self.poles_, self.intercept_ = (
-            model.order,
-            model.poles,
-            linear_part(model).intercept,
-        )
-        self.quantizer_: Any = parts.quantizers[0] if single else list(parts.quantizers)
-        self.epsilon_: Any = (
-            parts.smoother.epsilons[0] if single else np.array(parts.smoother.epsilons)
-        )
-        self.n_features_in_ = model.n_inputs
-        if model.input_names is not None:
-            self.feature_names_in_ = np.array(model.input_names, dtype=object)
-
-    def _outputs(
-        self, chunks: Chunks, readings: Any, start: str, with_std: bool
-    ) -> tuple[Array, Array | None]:
-        if start not in ("zero", "steady"):
-            raise ValueError(f'start must be "zero" or "steady"; got {start!r}.')
-        if readings is not None:
-            readings = prediction.model_readings(self.model_, chunks, "readings", readings)
-        return prediction.predict(self.model_, chunks, readings, start == "steady", with_std)
-
-    def _restore(self, chunks: Chunks, flat: Array, fill: float | bool = np.nan) -> Any:
-        names = self.model_.output_names
-        return chunks.restore(chunks.from_runs(flat, fill), names and list(names))
-
-    def _warn(
-        self, outcome: FitResult, readings: Array, names: Names, found_outliers: bool
-    ) -> None:
+    def _warn(self, outcome: FitResult, names: Names) -> None:
         for finding in outcome.findings:
             warnings.warn(describe_finding(finding, names), IdentifiabilityWarning, stacklevel=3)
         for departure in outcome.departures:
             message = describe_departure(departure, self.model_)
             warnings.warn(message, NonlinearityWarning, stacklevel=3)
-        bounds, keep_all = parts_of(self.model_).smoother.epsilons, option("outlier_fraction", 0)
+        bounds = parts_of(self.model_).smoother.epsilons
         for j, name in enumerate(names.outputs):
-            of = f" of {name}" * (len(readings) > 1)
+            of = f" of {name}" * (len(bounds) > 1)
             if not outcome.consistent[j]:
                 warnings.warn(
                     f"No model was found within {option('epsilon', f'{bounds[j]:.4g}')} of the "
@@ -363,21 +245,6 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     f'{outcome.bounds_met[j]:.4g}. Raise {parameter("epsilon")} or use "auto"; if '
                     f"a few readings are outliers, set {parameter('outlier_fraction')}.",
                     InconsistentDataWarning,
-                    stacklevel=3,
-                )
-            if count := outcome.n_repeats[j]:
-                warnings.warn(
-                    f"The sensor{of} is slower than the log, so {count} readings that only repeat "
-                    f"another were left out. To keep them, pass {keep_all}.",
-                    OutlierWarning,
-                    stacklevel=3,
-                )
-            if found_outliers and (outliers := outcome.outliers[j]).any():
-                warnings.warn(
-                    f"Set aside {outliers.sum()} outlier(s){of}: "
-                    f"{list_values(readings[j, outliers])}. "
-                    f"{either('outliers_ marks them. ', '')}If they are real, pass {keep_all}.",
-                    OutlierWarning,
                     stacklevel=3,
                 )
         # With refine=True, ADMM only proposes starting poles, and need not converge for that.
@@ -390,39 +257,3 @@ class QuantizedSparseSysID(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 ConvergenceWarning,
                 stacklevel=3,
             )
-
-
-def list_values(values: Array, most: int = 5) -> str:
-    """The commonest of them, with their counts."""
-    distinct, counts = np.unique(values, return_counts=True)
-    ranked = np.argsort(-counts, kind="stable")
-    shown = [
-        f"{distinct[n]:g}" + f" ({counts[n]} times)" * int(counts[n] > 1) for n in ranked[:most]
-    ]
-    return ", ".join(shown) + " and others" * (len(distinct) > most)
-
-
-def read_inputs(estimator: QuantizedSparseSysID, X: Any) -> Chunks:
-    """`X`, checked against the inputs that the estimator was fitted to."""
-    check_is_fitted(estimator)
-    chunks = Chunks.read(X)
-    validate_data(estimator, chunks.header, reset=False, skip_check_array=True)
-    chunks.warn_of_disorder()
-    return chunks
-
-
-def final_step(estimator: Any, X: Any = None) -> tuple[QuantizedSparseSysID, Any]:
-    """The fitted estimator inside a Pipeline or a search, and `X` as it reaches that."""
-    while not isinstance(estimator, QuantizedSparseSysID):
-        if isinstance(estimator, Pipeline):
-            X = estimator[:-1].transform(X) if len(estimator) > 1 and X is not None else X
-            estimator = estimator[-1]
-        elif hasattr(estimator, "best_estimator_"):
-            estimator = estimator.best_estimator_
-        else:
-            raise TypeError(
-                "estimator must be a QuantizedSparseSysID, or a Pipeline or fitted search that "
-                f"ends in one; got {type(estimator).__name__}."
-            )
-    check_is_fitted(estimator)
-    return estimator, X

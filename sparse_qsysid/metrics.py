@@ -13,6 +13,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._utils.chunks import Chunks
 from ._utils.support import check_number
+from ._workflow.base import final_step, read_inputs
 from ._workflow.scoring import (
     WARMUP,
     Forecast,
@@ -21,7 +22,6 @@ from ._workflow.scoring import (
     forecast,
     spread_weights,
 )
-from .estimator import final_step, read_inputs
 
 __all__ = [
     "consistency_rate",

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ._utils.support import printable
-from ._workflow.advice import Names, describe_departure
+from ._workflow.advice import Names, describe_departure, list_values
+from ._workflow.base import final_step, read_inputs
 from ._workflow.prediction import (
     Observations,
     as_percent,
@@ -18,7 +19,6 @@ from ._workflow.prediction import (
     plant_fit,
     tolerance,
 )
-from .estimator import final_step, list_values, read_inputs
 from .identification.bounded import order_proof
 from .identification.checks.feedback import find_feedback
 from .identification.checks.linearity import Departure

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._utils.support import printable
+import numpy as np
+
+from .._utils.support import Array, printable
 from .._utils.wording import either, option, parameter, refine_advice
 from ..identification.checks.linearity import Departure
 from ..identification.diagnosis.findings import Cause, Finding
@@ -108,12 +110,13 @@ def describe_finding(finding: Finding, names: Names) -> str:
                 f"Input {inputs} explains nothing of the readings. It looks like a constant with a "
                 "little noise on it. Move it, in steps or at random."
             )
-        case Cause.CYCLES, (period, _):
+        case Cause.CYCLES, (period, feedback):
+            physics = either("greybox.GreyBoxSysID", "--physics")
             return (
                 f"Input {inputs} switches in cycles of about {period:.0f} samples. They cannot "
                 "show a slower mode, so the gain may be off by more than its interval. Move the "
                 "set point now and then, or hold the input for longer."
-            )
+            ) + f" If you know the physics, as of a house, fit it with {physics}." * bool(feedback)
         case Cause.FIXED_SET_POINT, _:
             return (
                 "An input is a fixed linear function of the readings: a controller held one set "
@@ -200,3 +203,13 @@ def describe_departure(departure: Departure, model: AnyModel) -> str:
         f"{departure.size:.0%} of the movement of {output}, which the model and its bands leave "
         f"out. {remedy}."
     )
+
+
+def list_values(values: Array, most: int = 5) -> str:
+    """Return the commonest values, with their counts."""
+    distinct, counts = np.unique(values, return_counts=True)
+    ranked = np.argsort(-counts, kind="stable")
+    shown = [
+        f"{distinct[n]:g}" + f" ({counts[n]} times)" * int(counts[n] > 1) for n in ranked[:most]
+    ]
+    return ", ".join(shown) + " and others" * (len(distinct) > most)

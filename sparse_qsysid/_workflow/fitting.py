@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -65,14 +66,8 @@ def fit_model(
 ) -> FitResult:
     """Identify a model. `settings.epsilon` is in the user's units here."""
     epsilon, shares = settings.epsilon, (settings.outlier_fraction,) * len(readings)
-    logged, repeats = readings, repeats_among(chunks, readings, shares)
-    readings = np.where(repeats, np.nan, logged) if repeats.any() else logged
-    suspects = suspects_among(chunks, readings, shares)
-    sensors = [
-        sensor or Quantizer.infer(row[~outliers])
-        for sensor, row, outliers in zip(given, readings, suspects, strict=True)
-    ]
-    sensors = [with_saturation(x, False, False) if may_saturate(x) else x for x in sensors]
+    logged = readings
+    readings, repeats, suspects, sensors = screened(chunks, logged, given, shares)
     observed, settings = _from_rest(gather(chunks, readings, sensors, suspects), settings)
     data, scaling = _scaled(observed, sensors, settings, names)
     unit, inputs = scaling.output_unit, observed.records.inputs
@@ -132,6 +127,21 @@ def fit_model(
         departures,
         repeats.sum(axis=1),
     )
+
+
+def screened(
+    chunks: Chunks, readings: Array, given: Sequence[Quantizer | None], shares: Sequence[Any]
+) -> tuple[Array, Array, Array, list[Quantizer]]:
+    """Return the readings without repeats, the repeats, the suspected outliers and the sensors."""
+    repeats = repeats_among(chunks, readings, shares)
+    readings = np.where(repeats, np.nan, readings) if repeats.any() else readings
+    suspects = suspects_among(chunks, readings, shares)
+    sensors = [
+        sensor or Quantizer.infer(row[~outliers])
+        for sensor, row, outliers in zip(given, readings, suspects, strict=True)
+    ]
+    closed = [with_saturation(x, False, False) if may_saturate(x) else x for x in sensors]
+    return readings, repeats, suspects, closed
 
 
 def _from_rest(observed: Observations, settings: Settings) -> tuple[Observations, Settings]:

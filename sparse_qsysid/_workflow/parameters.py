@@ -31,19 +31,21 @@ def check_counts(n_inputs: int, n_outputs: int) -> None:
         )
 
 
-def resolve(
-    parameters: dict[str, Any], n_inputs: int, n_outputs: int
-) -> tuple[Settings, list[Quantizer | None]]:
-    """The settings, and the sensor of each output or None."""
+def sensors_of(quantizer: Any, n_outputs: int) -> list[Quantizer | None]:
+    """Return the sensor of each output, or None where it is to be inferred."""
+    sensors = _each("quantizer", quantizer, n_outputs, "output")
+    if not all(isinstance(sensor, Quantizer | None) for sensor in sensors):
+        raise ValueError(
+            f"quantizer must be a Quantizer or None, or a list of them; got {quantizer!r}."
+        )
+    return sensors
+
+
+def resolve(parameters: dict[str, Any], n_inputs: int, n_outputs: int) -> Settings:
+    """Return the settings that the estimator's parameters stand for."""
     if parameters["max_order"] is None:
         parameters = parameters | {"max_order": MAX_ORDER}
     _check_plain(parameters)
-    sensors = _each("quantizer", parameters["quantizer"], n_outputs, "output")
-    if not all(isinstance(sensor, Quantizer | None) for sensor in sensors):
-        raise ValueError(
-            "quantizer must be a Quantizer or None, or a list of them; got "
-            f"{parameters['quantizer']!r}."
-        )
     epsilon, delay, disturbance, share = (
         _stated(name, parameters[name])
         for name in ("epsilon", "delay", "disturbance", "outlier_fraction")
@@ -77,7 +79,7 @@ def resolve(
         check_number("disturbance", disturbance, f"[0, {MAX_LAGS}]", whole=True)
     if share is not None:
         check_number("outlier_fraction", share, "[0, 0.5)")
-    settings = Settings(
+    return Settings(
         epsilon=epsilon and np.array(epsilon, dtype=float)[:, None],
         timings=delay and tuple(Timing.of(int(samples)) for samples in delay),
         disturbance=None if disturbance is None else int(disturbance),
@@ -99,7 +101,6 @@ def resolve(
         rng=check_random_state(parameters["random_state"]),
         progress=Progress(int(parameters["verbose"])),
     )
-    return settings, sensors
 
 
 def _check_plain(parameters: dict[str, Any]) -> None:

@@ -41,7 +41,13 @@ def build_parser() -> argparse.ArgumentParser:
             "sensor (inferred if none of these is given; repeat each for unlike outputs)"
         )
     )
-    _add_model_flags(fit.add_argument_group("model"))
+    model = fit.add_argument_group("model")
+    model.add_argument(
+        "--physics",
+        choices=["room", "house", "heater"],
+        help="fit this template's physical constants; it takes none of the flags below",
+    )
+    _add_model_flags(model)
     results = fit.add_argument_group("results")
     results.add_argument("--save", metavar="MODEL.json", help="save the model")
     results.add_argument(
@@ -105,6 +111,15 @@ def flags_of(arguments: argparse.Namespace) -> dict[str, str]:
     """Return the flag for each parameter that this command sets, for messages to name."""
     flags = {name: f"--{name.replace('_', '-')}" for name in vars(arguments)}
     return flags | _OTHER_NAMES
+
+
+def black_box_flags(arguments: argparse.Namespace) -> list[str]:
+    """Return the flags that were given and that only a black-box fit takes."""
+    parser = argparse.ArgumentParser()
+    _add_model_flags(parser)
+    flags, defaults = flags_of(arguments), vars(parser.parse_args([]))
+    flags |= {"refine": "--no-refine", "fit_intercept": "--no-intercept"}
+    return [flags[name] for name, x in defaults.items() if getattr(arguments, name) != x]
 
 
 def _add_log_flags(parser: argparse.ArgumentParser, *, required: bool) -> None:

@@ -49,7 +49,7 @@ def fit(arguments: Namespace) -> None:
     options = reading_options(arguments)
     whole = read_log(arguments.logs, arguments.input, arguments.output, **log_arguments(options))
     log = whole if arguments.holdout is None else start_of(whole, arguments.holdout)
-    estimator = build_estimator(arguments, log).set_params(verbose=sys.stderr.isatty())
+    estimator = build_estimator(arguments, log)
     with _collected_warnings() as messages:
         estimator.fit(log.inputs, log.readings)
         if options.get("hold") and log.sample_time:  # another log may not show so fine a grid

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._utils.chunks import Chunks
 from .._utils.support import check_number
+from .._workflow.base import ModelEstimator
 from .._workflow.prediction import fit_percent, suspects_among
 from .._workflow.scoring import WARMUP
-from ..estimator import QuantizedSparseSysID
 from ..logs import Log
 from ..model import parts_of
 from .files import as_table
@@ -42,7 +42,7 @@ class Holdout(NamedTuple):
     too_flat: list[bool]
 
 
-def judge_the_rest(estimator: QuantizedSparseSysID, log: Log, start: Log) -> Holdout:
+def judge_the_rest(estimator: ModelEstimator, log: Log, start: Log) -> Holdout:
     known = [len(chunk) for chunk in start.inputs]
     known += [int(WARMUP * len(chunk)) for chunk in log.inputs[len(known) :]]
     shown = [chunk.copy() for chunk in log.readings]

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import sys
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
+from .._workflow.base import ModelEstimator
 from ..estimator import QuantizedSparseSysID
+from ..greybox import GreyBoxSysID
+from ..greybox._templates import TEMPLATES
 from ..logs import Log
+from ..model import labels_of
 from ..poles import PoleRegion
 from ..quantizer import Quantizer, rejects
+from .arguments import black_box_flags
 from .files import as_table
 
 _READING = (
@@ -33,17 +39,19 @@ def log_arguments(options: dict[str, Any]) -> dict[str, Any]:
     return rest | {"time": columns or None}
 
 
-def build_estimator(arguments: Namespace, log: Log) -> QuantizedSparseSysID:
-    """Flags that were not given keep the estimator's defaults."""
+def build_estimator(arguments: Namespace, log: Log) -> ModelEstimator:
+    """Return the estimator that the flags ask for. Those not given keep its defaults."""
     region = PoleRegion(
         arguments.max_radius, real_only=arguments.real_poles, min_radius=arguments.min_radius
     )
     sensors = [
         _sensor(_flags_of(arguments, j), row) for j, row in enumerate(as_table(log.readings))
     ]
-    estimator = QuantizedSparseSysID(
-        sensors if len(sensors) > 1 else sensors[0], pole_region=region
-    )
+    quantizer = sensors if len(sensors) > 1 else sensors[0]
+    if arguments.physics:
+        _check_physics_flags(arguments, log)
+        return GreyBoxSysID(arguments.physics, sample_time=log.sample_time, quantizer=quantizer)
+    estimator = QuantizedSparseSysID(quantizer, pole_region=region, verbose=sys.stderr.isatty())
     given: dict[str, Any] = {
         name: getattr(arguments, name, None) for name in estimator.get_params()
     }
@@ -53,6 +61,21 @@ def build_estimator(arguments: Namespace, log: Log) -> QuantizedSparseSysID:
     if (rest := given["rest"]) is not None:
         given["rest"] = rest if len(rest) > 1 else rest[0] if rest else True
     return estimator.set_params(**{name: x for name, x in given.items() if x is not None})
+
+
+def input_roles(estimator: ModelEstimator) -> dict[str, str]:
+    """Return what a template takes each input for; nothing for a black-box fit."""
+    if not isinstance(estimator, GreyBoxSysID):
+        return {}
+    roles = TEMPLATES[str(estimator.system)].roles
+    return dict(zip(labels_of(estimator.model_).inputs, roles, strict=False))
+
+
+def _check_physics_flags(arguments: Namespace, log: Log) -> None:
+    if flags := black_box_flags(arguments):
+        raise ValueError(f"--physics fixes the model's form, so leave out {', '.join(flags)}.")
+    if not log.sample_time:
+        raise ValueError("--physics needs seconds. Give --time or --sample-time.")
 
 
 def _flags_of(arguments: Namespace, output: int) -> dict[str, Any]:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from .._utils.support import Array, printable
+from .._workflow.advice import list_values
+from .._workflow.base import ModelEstimator
 from .._workflow.prediction import as_percent
 from ..curve import Curve
-from ..estimator import QuantizedSparseSysID, list_values
 from ..logs import Log
 from ..model import (
     AnyModel,
@@ -26,6 +27,7 @@ from ..model import (
 from ..validation import ValidationReport
 from .files import as_table
 from .holdout import Holdout
+from .options import input_roles
 
 _MAX_LISTED = 1000  # values of outliers
 _MAX_PROCESSES = 4
@@ -41,7 +43,7 @@ def process_models(model: AnyModel) -> list[ProcessModel]:
 
 
 def summarise(
-    estimator: QuantizedSparseSysID,
+    estimator: ModelEstimator,
     log: Log,
     checks: ValidationReport,
     holdout: Holdout | None,
@@ -67,7 +69,7 @@ def summarise(
     return {
         "order": model.order,
         "epsilon": each(np.atleast_1d(estimator.epsilon_).tolist()),
-        "consistent": estimator.consistent_,
+        "consistent": getattr(estimator, "consistent_", True),
         "fit_percent": _mean(percents),
         "fit_percents": percents,
         "holdout_fit_percent": holdout and _mean(holdout.fit_percents),
@@ -107,13 +109,15 @@ def summarise(
         "curves": None
         if whole is model
         else {"inputs": _points(whole.input_curves), "outputs": _points(whole.output_curves)},
+        "constants": {x.name: x._asdict() for x in parts_of(model).constants} or None,
+        "input_roles": input_roles(estimator) or None,
         "log": asdict(log.report),
         "process_models": [*map(asdict, processes)],
     }
 
 
 def describe(
-    estimator: QuantizedSparseSysID,
+    estimator: ModelEstimator,
     log: Log,
     checks: ValidationReport,
     holdout: Holdout | None,
@@ -127,10 +131,15 @@ def describe(
         f"sensor{of} ({origin}): {x}"
         for of, x in zip(names, parts_of(model).quantizers, strict=True)
     ]
+    lines += [printable(f"taking {name} for {x}") for name, x in input_roles(estimator).items()]
     lines += ["feedback: an input follows the readings"] * checks.feedback + [f"\n{model}\n"]
     lines += [f"{process}\n" for process in processes]
-    bounds = ", ".join(f"{bound:.4g}" for bound in np.atleast_1d(estimator.epsilon_))
-    lines.append(f"noise bound: {bounds} ({'met' if estimator.consistent_ else 'NOT met'})")
+    if isinstance(stated := getattr(estimator, "epsilon", "auto"), list | float):
+        bounds = ", ".join(f"{bound:.4g}" for bound in np.atleast_1d(stated))
+        lines.append(f"noise bound: {bounds} ({'met' if estimator.consistent_ else 'NOT met'})")
+    else:
+        misses = ", ".join(f"{miss:.4g}" for miss in np.atleast_1d(estimator.epsilon_))
+        lines.append(f"largest distance from a reading's cell: {misses}")
     for j, (of, output) in enumerate(zip(names, checks.outputs, strict=True)):
         lines.append(f"fit{of}: {as_percent(output.fit_percent)}")
         if holdout:

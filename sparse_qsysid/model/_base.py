@@ -176,15 +176,15 @@ def gains_undetermined(model: Model) -> list[bool]:
 def explains_little(model: Model, output: int) -> float | None:
     """Return the fit of an output in percent, if it is too poor to design a controller from.
 
-    A controller that cancels a disturbance also leaves a poor fit, so under feedback it counts
-    only if a gain is not determined either.
+    A controller that cancels a disturbance also leaves a poor fit, so under feedback, or where the
+    physics is known, it counts only if a gain is not determined either.
     """
     quality = model._parts.quality
     percent = quality and quality.fit_percents[output]
     if quality is None or not isinstance(percent, float) or percent >= _LEAST_FIT:
         return None
     own = np.reshape(gains_undetermined(model), (model.n_outputs, -1))[output]
-    return None if quality.feedback and not own.all() else percent
+    return None if (quality.feedback or model._parts.constants) and not own.all() else percent
 
 
 def labels_of(model: Model) -> _description.Labels:

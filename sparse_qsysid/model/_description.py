@@ -13,6 +13,7 @@ from .._utils.support import Array, printable
 from ..identification.system import System
 
 _UNDETERMINED = 0.5  # half the interval of a gain, over its size
+_ROUNDING = 1e-8  # the relative width of an interval that is none
 
 
 class Labels(NamedTuple):
@@ -85,8 +86,10 @@ def summarise(
 
 def with_interval(estimate: float, lower: float, upper: float) -> str:
     """To the digits that the interval supports."""
-    if not 0 < upper - lower < math.inf:
-        return f"{estimate:.5g}" + (f" ({lower:.3g} to {upper:.3g})" if upper > lower else "")
+    if not upper - lower > _ROUNDING * abs(estimate):
+        return f"{estimate:.5g}"
+    if upper - lower == math.inf:
+        return f"{estimate:.5g} ({lower:.3g} to {upper:.3g})"
     half = min(x for x in (estimate - lower, upper - estimate, abs(estimate)) if x > 0)
     half = max(half, (upper - lower) / 10, 1e-10 * abs(estimate))
     decimals = -math.floor(math.log10(half / 3))

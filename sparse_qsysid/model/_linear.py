@@ -178,6 +178,14 @@ class LinearModel(Model):
         unfixed = self._posterior.undetermined
         return _description.summarise(self._system, self._draws, unfixed, labels_of(self), coverage)
 
+    @property
+    def constants(self) -> pd.DataFrame | None:
+        """The physical constants of a grey-box model, with 95% intervals; otherwise None."""
+        if not self._parts.constants:
+            return None
+        table = pd.DataFrame(self._parts.constants).set_index("name").rename_axis(None)
+        return table[["estimate", "lower", "upper"]]
+
     def process_model(
         self, lags: int | None = None, input: int | str = 0, output: int | str = 0
     ) -> ProcessModel:
@@ -271,6 +279,10 @@ class LinearModel(Model):
                 f"  order {quality.richer_order} fits {quality.richer_gain:.2g} points better, "
                 "which this input cannot tell from small flaws; the bands allow for it"
             )
+        lines += ["Physical constants"] * bool(parts.constants)
+        for name, estimate, lower, upper, unit in parts.constants:
+            shown = _description.with_interval(estimate, lower, upper)
+            lines.append(printable(f"  {name}{f' [{unit}]' * bool(unit)}: {shown}"))
         return "\n".join(lines)
 
     @cached_property

@@ -38,6 +38,16 @@ class Quality(NamedTuple):
     richer_gain: float = 0.0  # by how many percentage points
 
 
+class Constant(NamedTuple):
+    """A physical constant of a grey-box model, with its 95% interval."""
+
+    name: str
+    estimate: float
+    lower: float
+    upper: float
+    unit: str = ""
+
+
 @dataclass(frozen=True, eq=False)
 class Parts:
     smoother: Smoother
@@ -47,6 +57,7 @@ class Parts:
     reading: dict[str, Any] | None = None  # how the command line read the log
     input_ranges: Array | None = None  # (inputs, 2): the least and the most that each one was
     quality: Quality | None = None
+    constants: tuple[Constant, ...] = ()
 
     @property
     def system(self) -> System:
@@ -81,6 +92,7 @@ def to_plain(parts: Parts) -> dict[str, Any]:
         "reading": parts.reading,
         "input_ranges": parts.input_ranges,
         "quality": parts.quality and parts.quality._asdict(),
+        "constants": [constant._asdict() for constant in parts.constants],
     }
     return _plain(content)
 
@@ -119,7 +131,14 @@ def from_plain(content: dict[str, Any]) -> Parts:
         content["reading"] and dict(content["reading"]),
         ranges and finite_array("input_ranges", ranges, (len(system.timings), 2)),
         content["quality"] and _quality_from_plain(content["quality"], len(outputs)),
+        tuple(map(_constant_from_plain, content["constants"])),
     )
+
+
+def _constant_from_plain(content: dict[str, Any]) -> Constant:
+    numbers = [content[key] for key in ("estimate", "lower", "upper")]
+    estimate, lower, upper = finite_array("a constant", numbers, (3,)).tolist()
+    return Constant(str(content["name"]), estimate, lower, upper, str(content["unit"]))
 
 
 def _quality_from_plain(content: dict[str, Any], n_outputs: int) -> Quality:
@@ -162,11 +181,11 @@ def migrate_format_2(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def migrate_format_3(old: dict[str, Any]) -> dict[str, Any]:
-    """Its outputs had no dead times of their own, and it did not keep how well it fitted."""
+    """Its outputs had no dead times of their own, and it kept no fit and no constants."""
     added: dict[str, Any] = {"output_lags": []}
     if (posterior := old["posterior"]) and "members" in posterior:
         posterior = posterior | {"members": [x | added for x in posterior["members"]]}
-    return old | added | {"posterior": posterior, "quality": None}
+    return old | added | {"posterior": posterior, "quality": None, "constants": []}
 
 
 def _system_to_plain(system: System, prior: StatePrior) -> dict[str, Any]:

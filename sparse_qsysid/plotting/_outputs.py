@@ -9,8 +9,8 @@ import numpy as np
 
 from .._utils.chunks import Chunks
 from .._utils.support import Array, pick
+from .._workflow.base import final_step, read_inputs
 from .._workflow.prediction import model_readings, observations_for, plant_fit, tolerance
-from ..estimator import final_step, read_inputs
 from ..model import AnyModel, parts_of
 from ._base import Display, legend, plain
 

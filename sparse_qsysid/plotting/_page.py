@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._control.controller import BaseController
-from ..estimator import QuantizedSparseSysID, read_inputs
+from .._workflow.base import ModelEstimator, read_inputs
 from ..model import AnyModel, LinearModel, labels_of
 from ..validation import ValidationReport
 from ._base import inert, legend, plain
@@ -25,7 +25,7 @@ _SHORT_LABEL = 20  # characters, of which two fit above a panel
 
 def draw_page(
     figure: Any,
-    estimator: QuantizedSparseSysID,
+    estimator: ModelEstimator,
     X: Any,
     y: Any,
     report: ValidationReport,

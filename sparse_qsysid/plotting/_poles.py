@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..estimator import final_step
+from .._workflow.base import final_step
 from ..poles import PoleRegion, outline
 from ._base import Display, legend
 

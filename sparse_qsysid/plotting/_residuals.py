@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from .._utils.support import pick
-from ..estimator import final_step
+from .._workflow.base import final_step
 from ..validation import CorrelationTest, validate
 from ._base import Display, legend, plain
 

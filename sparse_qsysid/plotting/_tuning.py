@@ -13,7 +13,7 @@ from sklearn.pipeline import Pipeline
 
 from .._utils.chunks import Chunks
 from .._utils.support import Array, check_number
-from ..estimator import final_step
+from .._workflow.base import final_step
 from ..metrics import quantized_consistency_scorer
 from ..preprocessing import split_record
 from ._base import Display, legend

@@ -46,8 +46,8 @@ def _correct(
     variance: float,
     lower: float,
     upper: float,
-) -> tuple[float, float]:
-    """Take in a cell. Return its log probability, and the curvature of that by the output."""
+) -> tuple[float, float, float]:
+    """Take in a cell. Return its log probability, and its slope and curvature by the output."""
     precision = 1 / math.sqrt(variance)
     log_mass, first, second, _, _, _ = cut_normal(output, precision, lower, upper)
     pull, weight = first * precision, -second / variance
@@ -55,7 +55,7 @@ def _correct(
         mean[i] += spare[i] * pull
         for k in range(len(mean)):
             covariance[i, k] -= spare[i] * spare[k] * weight
-    return log_mass, weight
+    return log_mass, pull, weight
 
 
 @subroutine
@@ -95,8 +95,8 @@ def filter_record(
 ) -> float:
     """Return the negative log-likelihood of chunks that begin with `means` and `covariance`.
 
-    `drives` is B u at each sample. `results` gets each reading's predicted mean, its predicted
-    variance, and its curvature.
+    `drives` is B u at each sample. `results` gets each reading's predicted mean and
+    variance, and then the curvature, the value and the slope of its log probability.
     """
     size, total = len(A), 0.0
     x, P, spare = np.zeros(size), np.zeros((size, size)), np.zeros((size + 1, size))
@@ -109,10 +109,11 @@ def filter_record(
             for j in range(len(C)):
                 output, variance = _predicted(C[j], x, P, spare[0])
                 variance += white[j]
-                log_mass, weight = _correct(
+                log_mass, pull, weight = _correct(
                     x, P, spare[0], output, variance, lower[j, t], upper[j, t]
                 )
                 results[0, j, t], results[1, j, t], results[2, j, t] = output, variance, weight
+                results[3, j, t], results[4, j, t] = log_mass, pull
                 total -= log_mass
             for i in range(size):
                 spare[size, i] = drives[t, i]
