@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg, signal
+import scipy  # its slow subpackages load on first use
+from scipy import linalg
 
 from ._utils.support import WARNINGS_LOCK, Array, check_number, frozen, import_extra
 
@@ -66,7 +67,7 @@ class ContinuousModel:
 
         Each dead time becomes a Padé approximant with `pade_order` more states, in series.
         """
-        return signal.StateSpace(*self._matrices(pade_order))
+        return scipy.signal.StateSpace(*self._matrices(pade_order))
 
     def to_control(self, pade_order: int = 5) -> Any:
         """A continuous ``control.StateSpace``; otherwise as `to_scipy`."""

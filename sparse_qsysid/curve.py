@@ -91,17 +91,7 @@ class Curve:
         return Curve(sign * rising[:: int(sign)], knots[:: int(sign)])
 
     def __repr__(self) -> str:
-        knots, slopes = self.knots, slopes_of(self)
-        parts = []
-        for name, first, last in flats_of(self):
-            low, high = knots[first], knots[last]
-            inner = high if first == 0 else low
-            size = f"from {low:.3g} to {high:.3g} ({high - low:.3g} wide)"
-            parts.append(f"{name} {size if name == 'dead band' else f'at {inner:.3g}'}")
-        shape = (
-            "straight" if self.is_straight else f"slope from {slopes[0]:.2g} to {slopes[-1]:.2g}"
-        )
-        return f"Curve over {knots[0]:.4g} to {knots[-1]:.4g}: {', '.join(parts) or shape}"
+        return _describe(self, self.knots)
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -134,6 +124,21 @@ def slopes_of(curve: Curve) -> Array:
 
 def slope_at(curve: Curve, x: Array) -> Array:
     return slopes_of(curve)[np.searchsorted(curve.knots[1:-1], x)]
+
+
+def describe_values(curve: Curve) -> str:
+    """Return the text of a curve with its range and limits in its values, as a sensor reads."""
+    return _describe(curve, curve.values)
+
+
+def _describe(curve: Curve, axis: Array) -> str:
+    parts, slopes = [], slopes_of(curve)
+    for name, first, last in flats_of(curve):
+        low, high = curve.knots[[first, last]]
+        size = f"from {low:.3g} to {high:.3g} ({high - low:.3g} wide)"
+        parts.append(f"{name} {size if name == 'dead band' else f'at {axis[first or last]:.3g}'}")
+    shape = "straight" if curve.is_straight else f"slope from {slopes[0]:.2g} to {slopes[-1]:.2g}"
+    return f"Curve over {axis[0]:.4g} to {axis[-1]:.4g}: {', '.join(parts) or shape}"
 
 
 def flats_of(curve: Curve) -> Iterator[Flat]:

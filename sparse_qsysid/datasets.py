@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.utils import check_random_state
 
-from ._utils.support import Array, check_number
+from ._utils.support import Array, as_generator, check_number
 from .model import LinearModel
 from .quantizer import Quantizer
 
@@ -86,7 +85,7 @@ def make_experiment(
     check_number("epsilon", epsilon, "[0, inf)")
     check_number("missing", missing, "[0, 1)")
     check_number("state_std", state_std, "[0, inf)")
-    rng = check_random_state(random_state)
+    rng = as_generator(random_state)
     system = _random_system(order, rng)
     data = Experiment([], [], [], [], system, quantizer or Quantizer.uniform(3, 3.0), epsilon)
     for _ in range(n_chunks):

@@ -2,23 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
-from ._utils.wording import either, option, parameter, refine_advice
-from ._workflow import parameters
-from ._workflow.advice import Names, describe_departure, describe_finding
-from ._workflow.base import ModelEstimator, warn_of_left_out
-from ._workflow.fitting import FitResult, fit_model
-from .exceptions import (
-    IdentifiabilityWarning,
-    InconsistentDataWarning,
-    NonlinearityWarning,
-)
+from ._workflow.base import ModelEstimator
+from ._workflow.black_box import fit_black_box
 from .model import AnyModel, LinearModel, parts_of
 from .poles import PoleRegion
 from .quantizer import Quantizer
@@ -207,53 +197,16 @@ class QuantizedSparseSysID(ModelEstimator):
         self
         """
         data = self._read_training(X, y)
-        counts = len(data.names.inputs), len(data.names.outputs)
-        settings = parameters.resolve(self.get_params(deep=False), *counts)
-        try:
-            outcome = fit_model(data.chunks, data.readings, data.sensors, settings, data.names)
-        finally:
-            settings.progress.close()
+        outcome = fit_black_box(data, self.get_params(deep=False))
         self._adopt_fit(outcome.model, data, outcome.outliers)
         self.initial_states_ = outcome.states
         self.consistent_ = bool(outcome.consistent.all())
+        assert outcome.run is not None
         self.history_ = outcome.run.history
         self.n_iter_ = len(self.history_["residual"])
-        self._warn(outcome, data.names)
-        if settings.outlier_fraction is None:
-            remedy = f" If they are real, pass {option('outlier_fraction', 0)}."
-            warn_of_left_out(data, outcome.outliers, outcome.n_repeats, remedy)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from before these parameters existed had none of them.
         added = {"disturbance": "auto", "rest": "auto", "curves": False, "integrator": False}
         super().__setstate__(added | state)
-
-    def _warn(self, outcome: FitResult, names: Names) -> None:
-        for finding in outcome.findings:
-            warnings.warn(describe_finding(finding, names), IdentifiabilityWarning, stacklevel=3)
-        for departure in outcome.departures:
-            message = describe_departure(departure, self.model_)
-            warnings.warn(message, NonlinearityWarning, stacklevel=3)
-        bounds = parts_of(self.model_).smoother.epsilons
-        for j, name in enumerate(names.outputs):
-            of = f" of {name}" * (len(bounds) > 1)
-            if not outcome.consistent[j]:
-                warnings.warn(
-                    f"No model was found within {option('epsilon', f'{bounds[j]:.4g}')} of the "
-                    f"readings{of}. The one returned, of order {self.order_}, meets a bound of "
-                    f'{outcome.bounds_met[j]:.4g}. Raise {parameter("epsilon")} or use "auto"; if '
-                    f"a few readings are outliers, set {parameter('outlier_fraction')}.",
-                    InconsistentDataWarning,
-                    stacklevel=3,
-                )
-        # With refine=True, ADMM only proposes starting poles, and need not converge for that.
-        if not self.refine and not outcome.run.converged:
-            warnings.warn(
-                f"ADMM had not settled after {either('max_iter=', '')}{self.max_iter} iterations "
-                "(its residual is "
-                f"{self.history_['residual'][-1]:.3g}), so the order may be higher than it need "
-                f"be. To avoid that, {either('raise max_iter or ', '')}{refine_advice()}.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ._utils.chunks import Chunks
 from ._utils.support import printable
 from ._workflow.advice import Names, describe_departure, list_values
-from ._workflow.base import final_step, read_inputs
 from ._workflow.prediction import (
     Observations,
     as_percent,
@@ -110,7 +110,12 @@ def validate(estimator: Any, X: Any, y: Any) -> ValidationReport:
     X, y
         As for `fit`.
     """
-    model, observed = _observed(estimator, X, y)
+    return validate_model(*_fitted(estimator, X), y)
+
+
+def validate_model(model: AnyModel, chunks: Chunks, y: Any) -> ValidationReport:
+    """Return the report of `validate`, for a model and inputs that are known to suit it."""
+    observed = _observed(model, chunks, y)
     smoother, data = parts_of(model).smoother, observed.records
     found = smoother(data, observed.suspects, agree=True)
     outliers = found.outliers
@@ -173,7 +178,8 @@ def order_lower_bound(estimator: Any, X: Any, y: Any) -> int:
     X, y
         As for `fit`.
     """
-    model, observed = _observed(estimator, X, y)
+    model, chunks = _fitted(estimator, X)
+    observed = _observed(model, chunks, y)
     if not isinstance(model, LinearModel):
         raise ValueError("order_lower_bound needs a linear model. Fit with curves=False.")
     if model.disturbance is not None:
@@ -204,13 +210,18 @@ def order_lower_bound(estimator: Any, X: Any, y: Any) -> int:
     return bound
 
 
-def _observed(estimator: Any, X: Any, y: Any) -> tuple[AnyModel, Observations]:
+def _fitted(estimator: Any, X: Any) -> tuple[AnyModel, Chunks]:
+    from ._workflow.base import final_step, read_inputs  # the command does without scikit-learn
+
     fitted, X = final_step(estimator, X)
-    model, chunks = fitted.model_, read_inputs(fitted, X)
+    return fitted.model_, read_inputs(fitted, X)
+
+
+def _observed(model: AnyModel, chunks: Chunks, y: Any) -> Observations:
     readings = model_readings(model, chunks, "y", y)
     if np.isnan(readings).all(axis=1).any():
         raise ValueError("y has no readings of an output to check the model on. Pass some.")
-    return model, observations_for(model, chunks, readings)
+    return observations_for(model, chunks, readings)
 
 
 def _scaled(data: Records) -> Records:

@@ -21,6 +21,7 @@ from ..model import (
     labels_of,
     pair_of,
     parts_of,
+    plausible_models,
 )
 from ..quantizer import EXACT
 from .plant import Margins, Plant, Response, margins_of
@@ -96,7 +97,7 @@ class Problem:
     def draws(self) -> list[AnyModel]:
         """The plausible models; none if the model does not know how sure it is."""
         sure = parts_of(self.model).posterior is not None
-        return list(self.model.sample(_DRAWS, random_state=0)) if sure else []
+        return list(plausible_models(self.model)[:_DRAWS]) if sure else []
 
     @cached_property
     def stretches(self) -> tuple[Stretches, ...]:
@@ -125,7 +126,9 @@ class Problem:
     def plants(self, model: AnyModel) -> list[Plant]:
         """Return the pair's plant; with curves, at their steepest and at their least steep."""
         plant = Plant(
-            parts_of(model).system.channel(self.output, self.input), self.ratio, self.latency
+            parts_of(model).system.channel(self.output, self.input),
+            self.ratio,
+            self.latency,
         )
         if not isinstance(model, HammersteinWienerModel):
             return [plant]

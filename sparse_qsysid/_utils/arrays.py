@@ -27,7 +27,8 @@ def as_pandas(values: Any) -> Any:
 
 
 def _series(wrapped: Any) -> pd.Series:
-    series = pd.Series(wrapped.to_numpy(), name=wrapped.name or None)
+    values = wrapped.to_numpy()
+    series = pd.Series(values if values.ndim == 1 else wrapped.to_list(), name=wrapped.name or None)
     if zone := getattr(wrapped.dtype, "time_zone", None):  # NumPy has given these in UTC
         return pd.to_datetime(series, utc=True).dt.tz_convert(zone)
     return series

@@ -10,7 +10,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import DataConversionWarning
 
 from ..exceptions import RowOrderWarning
 from .arrays import PANDAS, as_numbers, as_pandas, column_names
@@ -20,6 +19,7 @@ from .wording import either
 _Form = Literal["record", "list", "tuple", "stack"]
 _LARGEST = 1e140  # so that sums of squares stay finite
 _FEW_COLUMNS = 8  # a bare matrix with more is likelier to be (chunks, samples) than outputs
+ON_A_GRID = "samples_on_a_grid"  # `read_log` counts them in `attrs`, since its stamps may jitter
 _UNEVEN_SHARE = 0.05  # of a clock's intervals that may be double by jitter alone
 
 
@@ -116,6 +116,8 @@ class Chunks:
             label = self.label(name, number)
             array = _finite(label, chunk)
             if array.shape[1:] == (1,) and self.form == "record":
+                from sklearn.exceptions import DataConversionWarning  # slow to import
+
                 message = f"A column-vector {name} was passed when a 1d array was expected."
                 warnings.warn(message, DataConversionWarning, stacklevel=4)
             if array.ndim not in (1, 2) or 0 in array.shape[1:]:
@@ -136,7 +138,10 @@ class Chunks:
         others = [] if readings is None else [readings] if self.form == "record" else list(readings)
         for name, chunks in ("X", self.originals), ("y", others):
             for number, chunk in enumerate(chunks):
-                if isinstance(chunk, PANDAS) and (fault := _disorder(chunk.index)):
+                if not isinstance(chunk, PANDAS) or not (fault := _disorder(chunk.index)):
+                    continue
+                is_whole = chunk.attrs.get(ON_A_GRID) == len(chunk)
+                if not (is_whole and chunk.index.is_monotonic_increasing):
                     warnings.warn(
                         f"The index of {self.label(name, number)} shows {fault}, but rows are "
                         "taken as consecutive samples. Do not shuffle or drop rows: mark a lost "

@@ -87,3 +87,12 @@ def printable(text: str) -> str:
     """With control characters spelled out: they would drive a terminal, or break an SVG file."""
     hidden = ("Cc", "Cs", "Cn", "Cf", "Zl", "Zp")
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)
+
+
+def as_generator(seed: Any) -> np.random.RandomState:
+    """Return what scikit-learn's `check_random_state` does, which is slow to import."""
+    if isinstance(seed, int | np.integer):
+        return np.random.RandomState(seed)
+    from sklearn.utils import check_random_state
+
+    return check_random_state(seed)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -19,28 +19,24 @@ _Result = TypeVar("_Result")
 
 
 class _SharedLimit:
-    """The setting is global, so the first fit to start makes it and the last to end undoes it."""
+    """The first fit to start sets the limit, and undoes it too: no other thread can."""
 
     def __init__(self) -> None:
-        self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
-        self.spare_threads = 1
+        self._held, self.spare_threads = threading.Lock(), 1
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                pools = _controller().select(user_api="blas").info()
-                self.spare_threads = min((pool["num_threads"] for pool in pools), default=1)
-                self._undo.enter_context(_controller().limit(limits=1, user_api="blas"))
-            self._users += 1
-        try:
+        if not self._held.acquire(blocking=False):
             yield
+            return
+        try:
+            pools = _controller().select(user_api="blas").info()
+            self.spare_threads = min((pool["num_threads"] for pool in pools), default=1)
+            with _controller().limit(limits=1, user_api="blas"):
+                yield
         finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._undo.close()
-                    self.spare_threads = 1
+            self.spare_threads = 1
+            self._held.release()
 
 
 @cache

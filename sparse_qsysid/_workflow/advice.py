@@ -20,6 +20,8 @@ _SYMPTOMS = {
     "varying speed": "its speed changes with the output's level, as that of a draining tank does",
 }
 
+_SOME_FIT = 0.75  # the plant's error, over the output's movement
+
 
 class Names(NamedTuple):
     """The names that messages give to the inputs and the outputs."""
@@ -99,6 +101,11 @@ def describe_finding(finding: Finding, names: Names) -> str:
             return (
                 f"Inputs {inputs} are linear combinations of one another, so their effects cannot "
                 "be told apart. Leave the redundant ones out."
+            )
+        case Cause.IDLE_INPUT, (error,) if error < _SOME_FIT:
+            return (
+                f"The effect of input {inputs} cannot be told from chance or from drift. Check "
+                "that it is the right column; move it further and more often, or leave it out."
             )
         case Cause.IDLE_INPUT, _:
             return (
@@ -199,10 +206,16 @@ def describe_departure(departure: Departure, model: AnyModel) -> str:
     elif departure.is_static:
         remedy = f"Allow all curves with {option('curves', True)}, or keep to a narrower range"
     return (
-        f"The plant is not linear{where}: {symptom}. That explains about "
-        f"{departure.size:.0%} of the movement of {output}, which the model and its bands leave "
+        f"The plant is not linear{where}: {symptom}. That explains "
+        f"{as_share(departure.size)} of the movement of {output}, which the model and its bands "
+        "leave "
         f"out. {remedy}."
     )
+
+
+def as_share(size: float) -> str:
+    """Return "about 30%", or "most" for a size whose estimate may pass 100%."""
+    return f"about {size:.0%}" if size < 0.9 else "most"
 
 
 def list_values(values: Array, most: int = 5) -> str:

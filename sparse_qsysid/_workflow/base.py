@@ -1,10 +1,8 @@
-"""What both estimators share: reading chunks, and predicting and scoring with a fitted model."""
+"""What both estimators share: predicting and scoring with a fitted model."""
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
@@ -14,23 +12,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._utils.chunks import Chunks
 from .._utils.support import Array
-from .._utils.wording import either
-from ..exceptions import OutlierWarning
 from ..model import AnyModel, linear_part, parts_of
-from ..quantizer import Quantizer
-from . import parameters, prediction
-from .advice import Names, list_values
+from . import prediction
 from .scoring import WARMUP, explained_share, forecast
-
-
-class Training(NamedTuple):
-    """The arguments of `fit`, checked."""
-
-    chunks: Chunks
-    readings: Array  # (outputs, samples) over the runs
-    sensors: list[Quantizer | None]
-    names: Names
-    output_names: Any
+from .training import Training, read_training
 
 
 class ModelEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -108,25 +93,11 @@ class ModelEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        chunks = Chunks.read(X)
-        arrays, output_names = chunks.align("y", y), chunks.names_of(y)
-        counts = chunks.arrays[0].shape[1], arrays[0].shape[1]
-        parameters.check_counts(*counts)
-        sensors = parameters.sensors_of(self.quantizer, counts[1])
-        prediction.check_sensors(chunks, "y", arrays, sensors)
-        readings, names = chunks.in_runs(arrays), Names.of(chunks.names, output_names, *counts)
-        for name, row in zip(names.outputs, readings, strict=True):
-            if np.isnan(row).all():
-                raise ValueError(
-                    f"y has no readings{f' of {name}' * (len(readings) > 1)}: every one is "
-                    "missing, or has a missing input. Pass some."
-                )
-        chunks.warn_of_disorder(y)
-        return Training(chunks, readings, sensors, names, output_names)
+        return read_training(X, y, self.quantizer)
 
     def _adopt_fit(self, model: AnyModel, data: Training, outliers: Array) -> None:
         validate_data(self, data.chunks.header, skip_check_array=True)
-        self._adopt(replace(model, input_names=data.chunks.names, output_names=data.output_names))
+        self._adopt(data.labelled(model))
         self.outliers_ = self._restore(data.chunks, outliers, fill=False)
 
     def _adopt(self, model: AnyModel) -> None:
@@ -157,27 +128,6 @@ class ModelEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _restore(self, chunks: Chunks, flat: Array, fill: float | bool = np.nan) -> Any:
         names = self.model_.output_names
         return chunks.restore(chunks.from_runs(flat, fill), names and list(names))
-
-
-def warn_of_left_out(data: Training, outliers: Array, n_repeats: Array, remedy: str = "") -> None:
-    """Warn of the readings that a fit did not use."""
-    for j, name in enumerate(data.names.outputs):
-        of = f" of {name}" * (len(outliers) > 1)
-        if n_repeats[j]:
-            warnings.warn(
-                f"The sensor{of} is slower than the log, so {n_repeats[j]} readings that only "
-                f"repeat another were left out.{remedy}",
-                OutlierWarning,
-                stacklevel=3,
-            )
-        if outliers[j].any():
-            warnings.warn(
-                f"Set aside {outliers[j].sum()} outlier(s){of}: "
-                f"{list_values(data.readings[j, outliers[j]])}."
-                f"{either(' outliers_ marks them.', '')}{remedy}",
-                OutlierWarning,
-                stacklevel=3,
-            )
 
 
 def read_inputs(estimator: ModelEstimator, X: Any) -> Chunks:

@@ -51,7 +51,7 @@ class FitResult:
     outliers: Array  # (outputs, samples) over the runs
     bounds_met: Array
     consistent: Array
-    run: GridRun
+    run: GridRun | None
     findings: list[Finding]
     departures: list[Departure]
     n_repeats: Array  # of each output

@@ -5,10 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_random_state
 
 from .._utils.progress import Progress
-from .._utils.support import Array, check_number
+from .._utils.support import Array, as_generator, check_number
 from .._utils.wording import option, parameter
 from ..identification.kernels.state_space import MAX_LAGS
 from ..identification.settings import Settings
@@ -20,6 +19,15 @@ SOLVERS = ("newton", "ecos", "clarabel")
 # A pass costs the square of the inputs, and the search makes passes for each input and output.
 MAX_ORDER = 60  # unless the user gives another
 MAX_INPUTS, MAX_OUTPUTS, MAX_CHANNELS = 50, 20, 200
+# Those of the estimator, for the command. A test holds the two equal.
+DEFAULTS: dict[str, Any] = {
+    **dict.fromkeys(("quantizer", "pole_region", "max_order")),
+    **dict.fromkeys(("epsilon", "delay", "disturbance", "rest", "outlier_fraction"), "auto"),
+    **dict.fromkeys(("curves", "integrator", "verbose"), False),
+    **dict.fromkeys(("refine", "fit_intercept"), True),
+    **{"p": 0.5, "rho": 20.0, "grid_size": 146, "max_iter": 100, "tol": 1e-2},
+    **{"solver": "newton", "random_state": 0},
+}
 
 
 def check_counts(n_inputs: int, n_outputs: int) -> None:
@@ -98,7 +106,7 @@ def resolve(parameters: dict[str, Any], n_inputs: int, n_outputs: int) -> Settin
         max_order=int(parameters["max_order"]),
         max_iter=int(parameters["max_iter"]),
         tol=float(parameters["tol"]),
-        rng=check_random_state(parameters["random_state"]),
+        rng=as_generator(parameters["random_state"]),
         progress=Progress(int(parameters["verbose"])),
     )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import signal
@@ -31,8 +32,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> int:
     # Only now, so that --help and --version do not wait for the numerical libraries.
-    from .._utils.support import printable
-    from . import commands
+    with _without_collecting():
+        from .._utils.support import printable
+        from . import commands
 
     @cache  # so that each comes once
     def show(message: str) -> None:
@@ -54,6 +56,20 @@ def _run(arguments: Namespace) -> int:
         print(f"sparse-qsysid: error: {printable(message or 'out of memory')}", file=sys.stderr)
         return 2
     return 0
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Imports make many objects that last, which the garbage collector would visit for nothing."""
+    if "numba" in sys.modules or not gc.isenabled():  # a program that calls `main` is left alone
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

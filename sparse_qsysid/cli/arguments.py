@@ -130,7 +130,7 @@ def _add_log_flags(parser: argparse.ArgumentParser, *, required: bool) -> None:
         help="files, or - for standard input; separate runs, or signals to join by time",
     )
     add = partial(
-        parser.add_argument_group("columns (a name, or a number from 1)").add_argument,
+        parser.add_argument_group("columns (a name, a number from 1, or FILE:COLUMN)").add_argument,
         metavar="COL",
     )
     add("--input", action="append", required=required, help="an input; repeat it for several")
@@ -159,6 +159,7 @@ def _add_log_flags(parser: argparse.ArgumentParser, *, required: bool) -> None:
         metavar="CODE",
         help="a code for a missing value, such as -127",
     )
+    group.add_argument("--sheet", action="append", help="of a workbook; repeat it for more runs")
     group.add_argument("--timezone", metavar="ZONE", help="of local dates, such as Europe/Berlin")
     group.add_argument("--time-unit", choices=TIME_UNITS, help="unit of numeric time stamps")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="decimal mark, . or ,")

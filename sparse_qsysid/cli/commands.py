@@ -13,23 +13,26 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._control.controller import BaseController
+from .._utils.chunks import Chunks
 from .._utils.files import STANDARD_STREAM, output_file
 from .._utils.support import check_number, printable
 from ..datasets import make_experiment
-from ..estimator import QuantizedSparseSysID
+from ..exceptions import RowOrderWarning
 from ..logs import read_log
 from ..logs._timeline import SAME_RATE
 from ..model import load_model, parts_of, with_parts
-from ..plotting._page import draw_loop_page, draw_page
-from ..validation import validate
+from ..validation import validate_model
 from .files import as_table, blank_figure, check_targets, render, write_predictions
+from .fitting import fit_log, predictor
 from .holdout import judge_the_rest, start_of
-from .options import build_estimator, log_arguments, reading_options
+from .options import log_arguments, reading_options
 from .summary import as_json, describe, process_models, summarise
 from .tuning import as_object, check_tuning_flags, header_name, tuned
 
 
 def demo(arguments: Namespace) -> None:
+    from ..estimator import QuantizedSparseSysID
+
     data = make_experiment(order=4, length=100, random_state=arguments.seed)
     estimator = QuantizedSparseSysID(data.quantizer, epsilon=data.epsilon)
     model = estimator.fit(data.inputs, data.readings).model_
@@ -49,24 +52,25 @@ def fit(arguments: Namespace) -> None:
     options = reading_options(arguments)
     whole = read_log(arguments.logs, arguments.input, arguments.output, **log_arguments(options))
     log = whole if arguments.holdout is None else start_of(whole, arguments.holdout)
-    estimator = build_estimator(arguments, log)
     with _collected_warnings() as messages:
-        estimator.fit(log.inputs, log.readings)
+        fitted = fit_log(arguments, log)
         if options.get("hold") and log.sample_time:  # another log may not show so fine a grid
             options["sample_time"] = log.sample_time
-        model = estimator.model_.with_sample_time(log.sample_time)
-        model = estimator.model_ = with_parts(model, reading=options)
-        checks = validate(estimator, log.inputs, log.readings)
-        holdout = None if log is whole else judge_the_rest(estimator, whole, log)
+        model = with_parts(fitted.model.with_sample_time(log.sample_time), reading=options)
+        checks = validate_model(model, Chunks.read(log.inputs), log.readings)
+        holdout = None if log is whole else judge_the_rest(model, whole, log)
         loop = refusal = None
         try:
             loop = tuned(arguments, model, *arguments.loop or ()) if arguments.tune else None
         except ValueError as error:  # the fit is still worth having
             refusal = error
-    results = estimator, log, checks, holdout, process_models(model)
+    results = fitted._replace(model=model), log, checks, holdout, process_models(model)
     text = describe(*results) + (f"\n\n{loop[1]}" if loop else "")
     with ExitStack() as files:  # all files appear, or none
         if figure is not None:
+            from ..plotting._page import draw_page
+
+            estimator = predictor(model)
             page, shown = _with_warnings(text, messages), holdout and holdout.shown
             draw_page(figure, estimator, whole.inputs, whole.readings, checks, page, shown, loop)
             image = render(figure, arguments.plot)
@@ -93,6 +97,8 @@ def tune(arguments: Namespace) -> None:
         model, controller = tuned(arguments, load_model(arguments.model), *pair)
     with ExitStack() as files:  # both files appear, or neither
         if figure is not None:
+            from ..plotting._page import draw_loop_page
+
             draw_loop_page(figure, model, controller, _with_warnings(str(controller), messages))
             image = render(figure, arguments.plot)
             files.enter_context(output_file(arguments.plot)).write(image)
@@ -136,7 +142,7 @@ def predict(arguments: Namespace) -> None:
         )
     names = model.output_names or [str(n + 1) for n in range(model.n_outputs)]
     renamed = replace(model, input_names=tuple(log.inputs[0].columns), output_names=None)
-    found = QuantizedSparseSysID.from_model(renamed).predict(
+    found = predictor(renamed).predict(
         log.inputs,
         log.readings if outputs else None,
         start=arguments.start,
@@ -161,6 +167,7 @@ def _collected_warnings() -> Iterator[list[str]]:
     messages: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.simplefilter("ignore", RowOrderWarning)  # the reader has placed every row
         yield messages
     messages.extend(dict.fromkeys(str(warning.message) for warning in caught))
 

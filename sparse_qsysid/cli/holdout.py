@@ -9,12 +9,12 @@ import numpy as np
 
 from .._utils.chunks import Chunks
 from .._utils.support import check_number
-from .._workflow.base import ModelEstimator
 from .._workflow.prediction import fit_percent, suspects_among
 from .._workflow.scoring import WARMUP
 from ..logs import Log
-from ..model import parts_of
+from ..model import AnyModel, parts_of
 from .files import as_table
+from .fitting import predictor
 
 _FLAT = 0.2  # the deviation of the part held out, over that of the whole
 
@@ -42,15 +42,15 @@ class Holdout(NamedTuple):
     too_flat: list[bool]
 
 
-def judge_the_rest(estimator: ModelEstimator, log: Log, start: Log) -> Holdout:
+def judge_the_rest(model: AnyModel, log: Log, start: Log) -> Holdout:
     known = [len(chunk) for chunk in start.inputs]
     known += [int(WARMUP * len(chunk)) for chunk in log.inputs[len(known) :]]
     shown = [chunk.copy() for chunk in log.readings]
     for chunk, count in zip(shown, known, strict=True):
         chunk.iloc[count:] = np.nan
     readings = as_table(log.readings)
-    forecast = as_table(estimator.predict(log.inputs, readings=shown))
-    shares = parts_of(estimator.model_).smoother.outlier_fractions
+    forecast = as_table(predictor(model).predict(log.inputs, readings=shown))
+    shares = parts_of(model).smoother.outlier_fractions
     usable = ~np.isnan(readings) & ~suspects_among(Chunks.read(log.inputs), readings, shares)
     judged, result = usable & np.isnan(as_table(shown)), Holdout(shown, [], [], [])
     for z, y, rows, every in zip(readings, forecast, judged, usable, strict=True):

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.support import Array, printable
-from .._workflow.advice import list_values
-from .._workflow.base import ModelEstimator
+from .._workflow.advice import as_share, list_values
 from .._workflow.prediction import as_percent
 from ..curve import Curve
 from ..logs import Log
@@ -26,8 +25,8 @@ from ..model import (
 )
 from ..validation import ValidationReport
 from .files import as_table
+from .fitting import Fitted
 from .holdout import Holdout
-from .options import input_roles
 
 _MAX_LISTED = 1000  # values of outliers
 _MAX_PROCESSES = 4
@@ -43,17 +42,17 @@ def process_models(model: AnyModel) -> list[ProcessModel]:
 
 
 def summarise(
-    estimator: ModelEstimator,
+    fitted: Fitted,
     log: Log,
     checks: ValidationReport,
     holdout: Holdout | None,
     processes: list[ProcessModel],
 ) -> dict[str, Any]:
     """With several outputs, what each has for itself is a list; `fit_percent` is their mean."""
-    whole, sensors = estimator.model_, parts_of(estimator.model_).quantizers
+    whole, sensors = fitted.model, parts_of(fitted.model).quantizers
     model = linear_part(whole)
     percents = [output.fit_percent for output in checks.outputs]
-    outliers = as_table(estimator.outliers_)
+    outliers = fitted.outliers
 
     def each(values: Any) -> Any:
         return list(values) if model.n_outputs > 1 else values[0]
@@ -68,8 +67,8 @@ def summarise(
     integrates, sure = model.input_offset is not None, parts_of(model).posterior is not None
     return {
         "order": model.order,
-        "epsilon": each(np.atleast_1d(estimator.epsilon_).tolist()),
-        "consistent": getattr(estimator, "consistent_", True),
+        "epsilon": each(parts_of(whole).smoother.epsilons),
+        "consistent": fitted.meets_bound is not False,
         "fit_percent": _mean(percents),
         "fit_percents": percents,
         "holdout_fit_percent": holdout and _mean(holdout.fit_percents),
@@ -107,39 +106,38 @@ def summarise(
             for x in checks.departures
         ],
         "curves": None
-        if whole is model
+        if isinstance(whole, LinearModel)
         else {"inputs": _points(whole.input_curves), "outputs": _points(whole.output_curves)},
         "constants": {x.name: x._asdict() for x in parts_of(model).constants} or None,
-        "input_roles": input_roles(estimator) or None,
+        "input_roles": fitted.roles or None,
         "log": asdict(log.report),
         "process_models": [*map(asdict, processes)],
     }
 
 
 def describe(
-    estimator: ModelEstimator,
+    fitted: Fitted,
     log: Log,
     checks: ValidationReport,
     holdout: Holdout | None,
     processes: list[ProcessModel],
 ) -> str:
-    model = estimator.model_
+    model = fitted.model
     names = [printable(f" of {x.name}") * (model.n_outputs > 1) for x in checks.outputs]
-    origin = "given" if np.ravel([estimator.quantizer])[0] else "inferred"
+    origin = "given" if fitted.sensor_is_given else "inferred"
     lines = [str(log.report)]
     lines += [
         f"sensor{of} ({origin}): {x}"
         for of, x in zip(names, parts_of(model).quantizers, strict=True)
     ]
-    lines += [printable(f"taking {name} for {x}") for name, x in input_roles(estimator).items()]
+    lines += [printable(f"taking {name} for {x}") for name, x in fitted.roles.items()]
     lines += ["feedback: an input follows the readings"] * checks.feedback + [f"\n{model}\n"]
     lines += [f"{process}\n" for process in processes]
-    if isinstance(stated := getattr(estimator, "epsilon", "auto"), list | float):
-        bounds = ", ".join(f"{bound:.4g}" for bound in np.atleast_1d(stated))
-        lines.append(f"noise bound: {bounds} ({'met' if estimator.consistent_ else 'NOT met'})")
+    bounds = ", ".join(f"{bound:.4g}" for bound in parts_of(model).smoother.epsilons)
+    if fitted.meets_bound is None:
+        lines.append(f"largest distance from a reading's cell: {bounds}")
     else:
-        misses = ", ".join(f"{miss:.4g}" for miss in np.atleast_1d(estimator.epsilon_))
-        lines.append(f"largest distance from a reading's cell: {misses}")
+        lines.append(f"noise bound: {bounds} ({'met' if fitted.meets_bound else 'NOT met'})")
     for j, (of, output) in enumerate(zip(names, checks.outputs, strict=True)):
         lines.append(f"fit{of}: {as_percent(output.fit_percent)}")
         if holdout:
@@ -151,7 +149,7 @@ def describe(
             lines.append(
                 line + " (that part is too flat to judge by its percentage)" * holdout.too_flat[j]
             )
-        if (outliers := as_table(estimator.outliers_)[j]).any():
+        if (outliers := fitted.outliers[j]).any():
             lines.append(
                 f"outliers{of} set aside: {outliers.sum()}: "
                 f"{list_values(as_table(log.readings)[j, outliers])}"
@@ -166,7 +164,7 @@ def describe(
             + (f"correlated with {', '.join(failed)}" if failed else "pass the tests")
         )
         lines += [
-            f"not linear{of}: {x.kind}, about {x.size:.0%} of the output's movement"
+            f"not linear{of}: {x.kind}, {as_share(x.size)} of the output's movement"
             for x in checks.departures
             if x.output == j
         ]

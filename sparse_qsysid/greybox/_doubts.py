@@ -11,7 +11,7 @@ from scipy import linalg, signal
 from .._control.filtering import build_filter
 from .._utils.support import WARNINGS_LOCK, Array, printable
 from .._utils.wording import either
-from .._workflow.base import Training
+from .._workflow.training import Training
 from ..estimator import QuantizedSparseSysID
 from ..identification.kernels import observer
 from ..identification.records import Records

@@ -11,9 +11,10 @@ import numpy as np
 
 from .._utils.support import Array, as_seconds
 from .._utils.threads import single_threaded_blas
-from .._workflow.base import ModelEstimator, warn_of_left_out
+from .._workflow.base import ModelEstimator
 from .._workflow.fitting import screened
 from .._workflow.prediction import Observations, gather, plant_fit
+from .._workflow.training import warn_of_left_out
 from ..exceptions import IdentifiabilityWarning
 from ..identification.evidence.saturation import Ends
 from ..identification.records import Records

@@ -38,6 +38,7 @@ class Settings:
     tol: float
     rng: np.random.RandomState
     progress: Progress
+    history: bool = True  # whether ADMM's run is wanted for its own sake
     feedthrough: bool = True  # whether the search may let an input act on the same sample's output
     closed_loop: bool = False  # whether an input was found to follow the readings
 

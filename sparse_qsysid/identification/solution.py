@@ -17,7 +17,7 @@ from .evidence.candidate import Candidate
 class Solution(NamedTuple):
     best: Candidate
     plausible: Sequence[tuple[float, Gaussian]]  # with weights; none for the paper's method
-    run: GridRun
+    run: GridRun | None
     feedback: Feedback = Feedback.NONE
     refitted: bool = False  # by output error, which feedback can bias
     saturated: Sequence[tuple[bool, bool]] = ()  # each output's inferred ends that are open

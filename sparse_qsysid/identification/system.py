@@ -191,7 +191,9 @@ class System:
 
     @property
     def steady_gains(self) -> Array:
-        return self.frequency_response(np.zeros(1))[0].real
+        if self.has_integrator:
+            return self.frequency_response(np.zeros(1))[0].real
+        return self.C @ np.linalg.solve(np.eye(self.order) - self.A, self.B) + self.D
 
     @property
     def slopes(self) -> Array:

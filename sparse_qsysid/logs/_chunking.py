@@ -13,6 +13,7 @@ from scipy import ndimage
 from .._utils.support import Array
 from .._utils.wording import option, parameter
 from . import _table
+from ._holding import mean_over_samples
 from ._report import LogReport
 from ._stamps import Stamps
 from ._timeline import Grid
@@ -46,9 +47,10 @@ def cut_into_chunks(
     """
     total = 0
     for number, (run, steps) in enumerate(zip(runs, grid.steps, strict=True)):
-        run, steps = _one_row_a_sample(run, steps, report)
+        logged_rows, (run, steps) = run, _one_row_a_sample(run, steps, report)
         report.missing_readings += int(np.isnan(run.readings).sum())
-        if (steps == 1).all():
+        averaged = hold and not grid.has_rhythm and run.inputs.size > 0
+        if (steps == 1).all() and not averaged:
             yield number, run.times, run.inputs, run.readings
             continue
         filled = gap = steps > 1
@@ -76,9 +78,19 @@ def cut_into_chunks(
             readings = np.full((logged[-1] + 1, run.readings.shape[1]), np.nan)
             readings[logged] = run.readings[rows]
             times = np.interp(np.arange(len(readings)), logged, run.times[rows])
+            inputs = np.repeat(run.inputs[rows], repeats[rows], axis=0)
             if not grid.has_rhythm:  # uneven labels would pass for lost rows
-                times = times[0] + np.arange(len(times)) * (grid.sample_time / run.stamps.unit)
-            yield number, times, np.repeat(run.inputs[rows], repeats[rows], axis=0), readings
+                period = grid.sample_time / run.stamps.unit
+                times = (logged_rows.times[0] if hold else times[0]) + np.arange(
+                    len(times)
+                ) * period
+            if averaged:  # a pulse may begin and end within a sample
+                means = (
+                    mean_over_samples(logged_rows.times, column, times, period)
+                    for column in logged_rows.inputs.T
+                )
+                inputs = np.column_stack([*means])
+            yield number, times, inputs, readings
 
 
 def _may_fill(run: Run, steps: Array, max_gap: int, report: LogReport) -> Array:
@@ -88,9 +100,8 @@ def _may_fill(run: Run, steps: Array, max_gap: int, report: LogReport) -> Array:
     rate = (changes * changes.mean(axis=0)).max(axis=1, initial=0)  # of the busiest that changed
     stepped = gap & short & ~slower & (rate > 0) & (rate * steps <= _RARE)
     filled = stepped | (gap & (rate == 0) & (slower | short))
-    _check_breaks(
-        int(np.sum(gap & ~filled)), int(np.sum(gap & slower & ~filled)), len(steps), report
-    )
+    breaks = gap & ~filled
+    _check_breaks(int(breaks.sum()), int(np.sum(breaks & slower)), run, report)
     if stepped.any():
         report.notes.append(
             f"{stepped.sum()} short gap(s) hid a step of an input, which was held until next seen"
@@ -123,15 +134,16 @@ def _at_a_slower_rate(steps: Array) -> Array:
     return stretches | np.append(False, stretches[:-1])
 
 
-def _check_breaks(count: int, at_slower_rate: int, n_rows: int, report: LogReport) -> None:
+def _check_breaks(count: int, at_slower_rate: int, run: Run, report: LogReport) -> None:
     if (
-        count > max(_SHATTERED_SHARE * n_rows, _SHATTERED_COUNT)
+        count > max(_SHATTERED_SHARE * (len(run.times) - 1), _SHATTERED_COUNT)
         or at_slower_rate > _SHATTERED_COUNT
     ):
         raise ValueError(
             f"The log would fall apart into {count + 1} chunks, at gaps that are long or hide a "
-            f"change of input: it seems written on change, or at several rates. {hold_advice()} "
-            f"For separate runs, give {option('run')}."
+            f"change of input: it seems written on change, or at several rates. {hold_advice()}"
+            + f" For separate runs, give {option('run')}."
+            * (not run.label)
         )
     if at_slower_rate:
         report.notes.append(f"an input changed between rows of a slower rate. {hold_advice()}")

@@ -29,6 +29,7 @@ class Dialect:
     first: int  # the index of the first line of data
     width: int  # the cells that most lines have
     numeric: list[int]  # the columns that hold data rather than text
+    labels: Sequence[str] = ()  # of a header that only numbers the columns
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -115,6 +116,7 @@ def find_dialect(source: str, lines: list[str], keys: Sequence[ColumnKey]) -> Di
         first,
         width,
         [n for n in numeric if n < used],
+        rows[start][1] if numbered else (),
     )
 
 

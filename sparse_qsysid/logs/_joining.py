@@ -12,8 +12,11 @@ import pandas as pd
 from .._utils.support import Array
 from .._utils.wording import option
 from ._chunking import SPARSE_SHARE, Run, hold_advice
+from ._holding import mean_over_samples
 from ._report import LogReport
 from ._stamps import Stamps
+
+_DAY = 86_400.0
 
 
 class Signal(NamedTuple):
@@ -43,6 +46,15 @@ class Signal(NamedTuple):
             shift = (first - second).total_seconds()
         return self._replace(times=(self.times * own.unit + shift) / stamps.unit, stamps=stamps)
 
+    def on_day_of(self, other: Signal) -> Signal:
+        """Return clock times, which name no day, on the day where they overlap `other` most."""
+        if _DAY not in self.stamps.periods:
+            return self
+        shifts = np.array([0, -_DAY, _DAY])
+        starts = np.maximum(self.times[0] + shifts, other.times[0])
+        overlaps = np.minimum(self.times[-1] + shifts, other.times[-1]) - starts
+        return self._replace(times=self.times + shifts[overlaps.argmax()])
+
 
 def in_one_piece(pieces: list[Signal]) -> Signal:
     """A signal that is spread over several sources."""
@@ -65,21 +77,25 @@ class Joined:
 
     def __init__(self, label: str, inputs: list[Signal], outputs: list[Signal]) -> None:
         self.lead = lead = min(outputs or inputs, key=lambda x: x.interval or np.inf)
-        self._inputs, self._outputs = (
-            [x.on_clock_of(lead) for x in role] for role in (inputs, outputs)
+        self._inputs, self.outputs = (
+            [x.on_clock_of(lead).on_day_of(lead) for x in role] for role in (inputs, outputs)
         )
         self._leads = [x is lead for x in outputs]
         readings = lead.values[:, None] if outputs else np.full((len(lead.times), 1), np.nan)
         self.run = Run(label, np.zeros((len(lead.times), 0)), readings, lead.times, lead.stamps)
-        for x in self._inputs + self._outputs:
+        for x in self._inputs + self.outputs:
             # An input that was set before the readings began may still hold, but not for ever.
             early = lead.times[0] - x.times[-1] > max(
-                100 * np.ptp(lead.times), 86_400 / lead.stamps.unit
+                100 * np.ptp(lead.times), _DAY / lead.stamps.unit
             )
+            changes = len(np.unique(x.values[~np.isnan(x.values)])) > 1
+            early |= changes and x.times[-1] < lead.times[0] - lead.interval
             if early or x.times[0] > lead.times[-1]:
                 raise ValueError(
                     f"{x.name!r} in {x.source} and {lead.name!r} in {lead.source} share no time. "
-                    "Check that their clocks have the same zero and the same unit."
+                    "Check that their clocks have the same zero and the same unit. For an input "
+                    "that "
+                    "was last set before the readings began, keep only its last row."
                 )
 
     def chunks(
@@ -93,7 +109,7 @@ class Joined:
         if stale.any(axis=1).sum() > max(SPARSE_SHARE * len(self.lead.times), max_gap):
             name = self._inputs[stale.sum(axis=0).argmax()].name
             raise ValueError(f"{name!r} is not logged for much of the time. {hold_advice()}")
-        columns = zip(self._outputs, self._leads, strict=True)
+        columns = zip(self.outputs, self._leads, strict=True)
         others = [readings[:, 0] if leads else _nearest(x, times, period) for x, leads in columns]
         readings = np.column_stack(others) if others else readings
         known = ~(np.isnan(inputs) | stale).any(axis=1)
@@ -114,24 +130,20 @@ def _is_fast(signal: Signal, period: float) -> bool:
 
 
 def _held(signal: Signal, times: Array, period: float, max_gap: float) -> tuple[Array, Array]:
-    """An input over each sample, and whether it is stale. A change goes to its nearest sample."""
+    """Return an input over each sample, and whether it is stale.
+
+    One that is sampled on a clock of its own, at the same rate or slower, goes to its nearest
+    sample. One that is faster, or is held until it is next logged, is averaged.
+    """
     present = ~np.isnan(signal.values)
     stamps, values = signal.times[present], np.append(signal.values[present], np.nan)
     last = np.searchsorted(stamps, times + period / 2) - 1  # -1 picks the NaN
     if not len(stamps):
         return values[last], last >= 0
     stale = (last >= 0) & (times - stamps[last] > (max_gap + 1) * max(signal.interval, period))
-    if not _is_fast(signal, period):
+    if max_gap < np.inf and not _is_fast(signal, period):
         return values[last], stale
-    ends = np.clip([times, times + period], stamps[0], None)
-    rows = np.searchsorted(stamps, ends, side="right") - 1
-    moves = values[:-1] - values[0]
-    area = np.append(0, np.cumsum(moves[:-1] * np.diff(stamps)))[rows] + moves[rows] * (
-        ends - stamps[rows]
-    )
-    mean = values[0] + (area[1] - area[0]) / np.maximum(ends[1] - ends[0], 1e-9 * period)
-    steady = np.abs(mean - values[last]) <= 1e-6 * np.ptp(moves)  # and so free of rounding
-    return np.where(steady | (last < 0), values[last], mean), stale
+    return mean_over_samples(stamps, values[:-1], times, period), stale
 
 
 def _nearest(signal: Signal, times: Array, period: float) -> Array:

@@ -29,6 +29,11 @@ class _ObjectTable(CellTable):
 def json_table(name: str, content: bytes, notes: list[str]) -> Table | None:
     """An object on each line, or one array of objects. None if it is neither."""
     check_bytes(name, len(content), OBJECTS)
+    if _is_one_document(content):
+        raise ValueError(
+            f"{name} is one JSON object, not a row for each sample. Save it as JSON Lines or as an "
+            'array of objects, as to_json(orient="records") does in pandas.'
+        )
     if content.lstrip().startswith(b"["):
         with unpacking(name, "JSON array of objects"):
             rows = [_flat(row) for row in json.loads(content)]
@@ -49,6 +54,13 @@ def json_table(name: str, content: bytes, notes: list[str]) -> Table | None:
             f"{name}: {len(broken)} line(s) of broken JSON left out, first line {broken[0]}"
         )
     return _ObjectTable(rows, name, notes, np.array(lines))
+
+
+def _is_one_document(content: bytes) -> bool:
+    try:
+        return content.lstrip().startswith(b"{") and isinstance(json.loads(content), dict)
+    except (ValueError, RecursionError):  # as for JSON Lines, right after the first
+        return False
 
 
 def _flat(row: dict[str, Any]) -> dict[str, Any]:

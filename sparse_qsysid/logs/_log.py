@@ -9,20 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._utils.chunks import ON_A_GRID
 from .._utils.support import Array, as_seconds, check_number
 from .._utils.time_units import TIME_UNITS, unit_in
 from .._utils.wording import option
 from . import _table
 from ._chunking import Run, cut_into_chunks, hold_advice
+from ._holding import with_silences_filled
 from ._joining import Joined, Signal, in_one_piece
 from ._report import Log, LogReport
 from ._rhythms import typical_interval
 from ._rows import Keys, Names, Reader
 from ._sources import open_tables
 from ._table import ColumnKey, Table
-from ._timeline import SAME_RATE, Grid, find_grid
+from ._timeline import SAME_RATE, Grid, find_grid, nearest_samples
 
 _Keys = ColumnKey | Sequence[ColumnKey]
+_STEPPED = 0.2  # the share of rows at which inputs that are set in steps may change
 _NO_ROWS = "No row of the log has all its inputs and its time. Check the columns."
 
 
@@ -44,6 +47,7 @@ def read_log(
     timezone: str | None = None,
     names: ColumnKey | None = None,
     values: ColumnKey | None = None,
+    sheet: str | Sequence[str] | None = None,
 ) -> Log:
     """Read a log into chunks, never closing up a dropped row.
 
@@ -61,12 +65,14 @@ def read_log(
         file, perhaps packed with gzip. "-" is standard input.
     inputs : column, or list of columns
         A column is a name, in any letter case, or a number counted from 1. Where a frame has that
-        number as a label, it means the label. Inputs may be numbers, True/False or on/off.
+        number as a label, it means the label. "FILE:COLUMN" means that column of that file alone.
+        Inputs may be numbers, True/False or on/off.
     output : column, list of columns, or None
         The readings. None gives missing readings throughout.
     time : column, or a date column and a time column, optional
         Seconds, epoch numbers, clock times or dates. Without it rows are taken as evenly spaced,
-        unless a DataFrame is indexed by time.
+        unless a DataFrame is indexed by time. Two columns of plain numbers are the clock of the
+        inputs and the clock of the readings.
     run : column, optional
         Labels that tell separate runs apart.
     sample_time : float, optional
@@ -93,6 +99,9 @@ def read_log(
     names, values : column, optional
         For a table in long format, where each row holds one signal's name and its value. `inputs`
         and `output` are then such names, and the signals are joined by time.
+    sheet : str, or list of str, optional
+        The sheets of a workbook to read, each as a run. By default it is the one with most of the
+        columns asked for, and the report names others that have them.
 
     Examples
     --------
@@ -129,24 +138,38 @@ def read_log(
     reader = Reader(
         keys, report, sample_time, unit, dayfirst, decimal, timezone, _listed(missing), hold
     )
-    columns, runs, joins = _read(sources, reader, encoding)
+    columns, runs, joins = _read(sources, reader, encoding, _listed(sheet))
     if columns.time is None:
         report.notes.append("no time column: rows are taken as evenly spaced, with none dropped")
         grid = Grid(sample_time or 1.0, [np.diff(one.times) for one in runs])
     else:
         report.notes.append(f"time read as {runs[0].stamps.description}")
-        grid = _grid(runs, columns.time, sample_time)
+        grid = _grid(runs, columns.time, sample_time, hold)
         report.notes += [grid.note] * bool(grid.note)
     report.notes += [join.note(grid.sample_time) for join in joins[:1]]
     log = Log([], [], [], sample_time if columns.time is None else grid.sample_time, report)
-    chosen = sample_time is not None and not grid.has_rhythm
+    chosen = not grid.has_rhythm and (sample_time is not None or grid.is_chosen)
     for number, times, *signals in cut_into_chunks(runs, grid, max_gap, hold, chosen, report):
         pieces: Any = [(times, *signals)]
         if joins:
             patience = np.inf if hold else max_gap
             pieces = joins[number].chunks(times, signals[1], grid.sample_time, patience, report)
-        for piece in pieces:
-            _append(log, columns, runs[number], *piece)
+        run_read = runs[number]
+        logged = [(run_read.times, column) for column in run_read.readings.T]
+        if joins and joins[number].outputs:
+            logged = [(x.times, x.values) for x in joins[number].outputs]
+        for times, inputs, readings in pieces:
+            if np.isnan(readings).any():
+                pairs = zip(logged, readings.T, strict=True)
+                filled = np.column_stack([with_silences_filled(*x, times, z) for x, z in pairs])
+                report.readings_held += int(np.isnan(readings).sum() - np.isnan(filled).sum())
+                readings = filled
+            _append(log, columns, run_read, times, inputs, readings)
+    if report.readings_held:
+        report.notes.append(
+            f"readings were logged only when they changed, so {report.readings_held} silent "
+            "samples were given the reading before"
+        )
     if not log.inputs:
         raise ValueError(_NO_ROWS)
     report.chunks = len(log.inputs)
@@ -160,17 +183,18 @@ def _listed(value: Any) -> list[Any]:
 
 
 def _read(
-    sources: list[Any], reader: Reader, encoding: str | None
+    sources: list[Any], reader: Reader, encoding: str | None, sheets: list[str]
 ) -> tuple[Names, list[Run], list[Joined]]:
     """Where the signals have clocks of their own, each run is the lead of a join."""
     keys = reader.keys
     asked = (keys.long or keys.inputs + keys.outputs) + keys.time + keys.run
     whole, partial = [], []
     for source in sources:
-        tables = open_tables(source, asked, encoding)
+        tables = open_tables(source, asked, encoding, sheets)
         for table in tables:
             alone = len(sources) == len(tables) == 1
-            if not keys.long and (alone or all(map(table.matches, keys.inputs + keys.outputs))):
+            has_all = alone or all(map(table.matches, keys.inputs + keys.outputs))
+            if has_all and not keys.long and not reader.has_two_clocks(table):
                 whole.append(reader.runs(table))
             else:
                 partial.append(table)
@@ -195,16 +219,29 @@ def _join(tables: list[Table], reader: Reader) -> tuple[Names, list[Run], list[J
     for key in () if keys.long else wanted:
         if not any(table.matches(key) for table in tables):
             raise reader.absence(tables, key)
-    runs: dict[str, dict[ColumnKey, list[Signal]]] = defaultdict(lambda: defaultdict(list))
+    # By the run's label, and by how often the clock had restarted within it.
+    runs: dict[tuple[str, int], dict[ColumnKey, list[Signal]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
     for table in tables:
         if not keys.long and not any(map(table.matches, wanted)):
             raise reader.absence([table], wanted[0])
+        restarts: dict[tuple[ColumnKey, str], tuple[int, float]] = {}
         for key, label, name, signal in reader.signals(table):
-            runs[label][key].append(signal)
+            count, end = restarts.get((key, label), (0, -np.inf))
+            count += int(signal.times[0] < end)
+            restarts[key, label] = count, signal.times[-1]
+            runs[label, count][key].append(signal)
             clock = name if key == wanted[-1] else clock
     joins, n_inputs = [], len(keys.inputs)
-    for label, pieces in runs.items() or [("", {})]:
+    for (label, count), pieces in runs.items() or [(("", 0), {})]:
         if absent := [key for key in wanted if key not in pieces]:
+            if count:
+                raise ValueError(
+                    f"The clock restarts, but not as often for {absent[0]!r} as for the other "
+                    "signals, so their rows cannot be matched. Label runs, and give "
+                    f"{option('run')}."
+                )
             if keys.long and len(runs) < 2:
                 raise reader.absence(tables, absent[0])
             raise ValueError(f"{absent[0]!r} has no row with a time in run {label!r}. Add some.")
@@ -224,9 +261,11 @@ def _append(log: Log, names: Names, run: Run, times: Array, inputs: Array, readi
     else:
         log.readings.append(pd.Series(readings[:, 0], index, name=next(iter(names.outputs), None)))
     log.runs.append(run.label)
+    for chunk in log.inputs[-1], log.readings[-1]:
+        chunk.attrs[ON_A_GRID] = len(chunk)
 
 
-def _grid(runs: list[Run], name: str, given: float | None) -> Grid:
+def _grid(runs: list[Run], name: str, given: float | None, hold: bool) -> Grid:
     intervals = [np.diff(run.times) * run.stamps.unit for run in runs]
     if not any(x.any() for x in intervals) and (given is None or any(map(len, intervals))):
         raise ValueError(
@@ -242,17 +281,24 @@ def _grid(runs: list[Run], name: str, given: float | None) -> Grid:
         if len(each) == len(grids) > 0 and max(each) > (1 + SAME_RATE) * min(each):
             raise ValueError(
                 f"The runs have different sample times, from {min(each):.4g} s to {max(each):.4g} "
-                f"s. Fit them apart, or lay them on one grid with {option('sample_time')} and "
-                f"{option('hold', True)}."
+                f"s. Fit them apart, or lay them on one grid with {option('sample_time')}"
+                + (f" and {option('hold', True)}." if not hold else ".")
             )
     grid = find_grid(intervals, runs[0].stamps.unit, given)
-    if grid is None:
-        joined = np.concatenate(intervals)
-        low, high = np.quantile(joined[joined > 0], [0.02, 0.98])
-        advised = max(min(low, typical_interval(joined) / 2), 4 * joined.sum() / _table.MAX_ROWS)
+    return grid or _chosen_grid(runs, intervals, name, hold)
+
+
+def _chosen_grid(runs: list[Run], intervals: list[Array], name: str, hold: bool) -> Grid:
+    """Return a fine grid for rows without a rhythm, if their inputs are known between them."""
+    joined = np.concatenate(intervals)
+    low, high = np.quantile(joined[joined > 0], [0.02, 0.98])
+    fine = max(min(low, typical_interval(joined) / 2), 4 * joined.sum() / _table.MAX_ROWS)
+    fine = float(f"{fine:.1g}")
+    changes = sum(np.count_nonzero(np.diff(run.inputs, axis=0).any(axis=1)) for run in runs)
+    if not hold and changes > _STEPPED * len(joined):
         raise ValueError(
             f"The stamps in column {name!r} lie on no even grid: most intervals are from {low:.3g} "
             f"s to {high:.3g} s. Choose one with {option('sample_time')}, such as "
-            f"{advised:.1g}; each row then goes to its nearest sample. {hold_advice()}"
+            f"{fine:g}; each row then goes to its nearest sample. {hold_advice()}"
         )
-    return grid
+    return nearest_samples(intervals, fine)._replace(is_chosen=True)

@@ -16,10 +16,31 @@ from scipy.io import loadmat
 
 from .._utils.support import WARNINGS_LOCK, Array
 from . import _table
-from ._table import ColumnKey, FrameTable, Table, check_bytes, unpacking
+from ._table import ColumnKey, FrameTable, Table, check_bytes, plain, unpacking
+
+_LISTED = 20
 
 
 class _Variables(FrameTable):
+    """The vectors of one length. `lengths` has that of every vector in the file."""
+
+    def __init__(self, vectors: dict[str, Array], source: str, lengths: dict[str, int]) -> None:
+        super().__init__(pd.DataFrame(vectors), source, [])
+        self._lengths = lengths
+
+    def why_absent(self, key: ColumnKey) -> str:
+        others = {name: x for name, x in self._lengths.items() if name not in self.names}
+        for name, length in others.items():
+            if plain(str(key)) in (plain(name), plain(name.rpartition(".")[2])):
+                return (
+                    f"In {self.source}, {name!r} has {length} rows and {self.names[0]!r} has "
+                    f"{len(self.cells(0))}. Name a time for each length, or use vectors of one."
+                )
+        listing = ", ".join(map(repr, list(others)[:_LISTED])) + " and more" * (
+            len(others) > _LISTED
+        )
+        return super().why_absent(key) + f" Of other lengths, by name: {listing}." * bool(others)
+
     def matches(self, key: ColumnKey) -> list[int]:
         """A field also goes by its last name."""
         fields = [n for n, name in enumerate(self.names) if name.endswith(f".{key}")]
@@ -55,11 +76,14 @@ def matlab_tables(name: str, content: bytes, keys: Sequence[ColumnKey]) -> list[
         lengths[len(values)][key] = values
     if not (lengths := {length: x for length, x in lengths.items() if length}):
         raise ValueError(f"{name} holds no vector of numbers. Save tables and iddata as arrays.")
+    every = {key: length for length, vectors in lengths.items() for key in vectors}
     tables: list[Table] = [
-        _Variables(pd.DataFrame(lengths[length]), name, [])
+        _Variables(lengths[length], name, every)
         for length in sorted(lengths, key=lambda n: -n * len(lengths[n]))
     ]
     named = [key for key in keys if not str(key).isdecimal()]
+    if not named:  # a number counts within a matrix, so take one that has so many columns
+        return [next((x for x in tables if all(map(x.matches, keys))), tables[0])]
     counts = [sum(bool(table.matches(key)) for key in named) for table in tables]
     if max(counts) == len(named) or not any(counts):
         return [tables[int(np.argmax(counts))]]

@@ -32,6 +32,8 @@ class LogReport:
         Readings that are missing from the rows kept.
     notes : list of str
         What was assumed.
+    readings_held : int
+        Samples that were given the reading before them, since it was logged only on change.
     """
 
     rows: int = 0
@@ -43,11 +45,13 @@ class LogReport:
     incomplete_rows: int = 0
     missing_readings: int = 0
     notes: list[str] = field(default_factory=list)
+    readings_held: int = 0
 
     def __str__(self) -> str:
+        missing = self.missing_readings + self.samples_filled - self.readings_held
         lines = [
-            f"rows: {self.rows}, chunks: {self.chunks}, missing readings: {self.missing_readings}",
-            f"gaps: {self.gaps_filled} kept as {self.samples_filled} missing readings, "
+            f"rows: {self.rows}, chunks: {self.chunks}, missing readings: {max(missing, 0)}",
+            f"gaps: {self.gaps_filled} kept as {self.samples_filled} samples without a row, "
             f"{self.gaps_split} started a new chunk",
         ]
         if self.repeated_stamps:

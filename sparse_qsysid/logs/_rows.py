@@ -23,6 +23,7 @@ from ._table import ColumnKey, Table, plain
 
 _SPARSE_ROWS = 10  # so few may lack an input, whatever their share
 _LISTED = 12
+_DIGITS_OF_A_DATE = 19700101, 21000101
 
 
 class Keys(NamedTuple):
@@ -81,19 +82,36 @@ class Reader:
                 )
         return Names(names[:n_inputs], names[n_inputs:], time[-1].name if time else None), runs
 
+    def has_two_clocks(self, table: Table) -> bool:
+        """Return whether the two time columns are plain numbers, and so no date and time."""
+        if len(self.keys.time) != 2 or not all(map(table.matches, self.keys.time)):
+            return False
+        samples = (pd.Series(table.sample(table.find(key))) for key in self.keys.time)
+        numbers = [pd.to_numeric(x, errors="coerce") for x in samples if x.dtype.kind not in "mM"]
+        return len(numbers) == 2 and all(
+            x.notna().mean() > 0.5 and not x.dropna().between(*_DIGITS_OF_A_DATE).all()
+            for x in numbers
+        )
+
     def signals(self, table: Table) -> Iterator[tuple[ColumnKey, str, str, Signal]]:
         """Each signal that the table holds, after its key, its run and its clock's name."""
         keys = self.keys
         own = [key for key in keys.inputs + keys.outputs if keys.long or table.matches(key)]
         clocks = [key for key in keys.time if table.matches(key)] or keys.time
-        columns, time, labels = self._load(table, keys.long or own, clocks)
-        if not time:
+        apart = self.has_two_clocks(table)
+        columns, clock_columns, labels = self._load(table, keys.long or own, clocks)
+        if not clock_columns:
             raise ValueError(
                 f"{table.source} is to be joined by time. Name its column with {option('time')}."
             )
-        stamps = self._stamps(time)
+        roles = [[x] for x in clock_columns] if apart else [clock_columns]
+        read = [(time, self._stamps(time)) for time in roles]
+        if apart:
+            first, second = (repr(x.name) for x in clock_columns)
+            self.report.notes.append(f"{first} is the inputs' clock, and {second} the readings'")
         named = _rows_by_name(columns[0], own) if keys.long else None
         for n, key in enumerate(own):
+            time, stamps = read[-1 if key in keys.outputs else 0]
             column, rows = (columns[n], None) if named is None else (columns[1], named[key])
             values = np.full((len(stamps.values), 1), np.nan)
             part = (
@@ -102,7 +120,8 @@ class Reader:
                 else replace(column, cells=column.cells.iloc[rows], lines=column.lines[rows])
             )
             values[slice(None) if rows is None else rows] = self._values([part], len(part.cells))
-            name, bare = str(key) if keys.long else column.name, replace(stamps, values=np.zeros(0))
+            name = str(key) if keys.long or table.within(key) else column.name
+            bare = replace(stamps, values=np.zeros(0))
             for label, kept, times in self._stretches(time, stamps, labels, values, rows):
                 yield (
                     key,

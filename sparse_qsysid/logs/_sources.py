@@ -20,9 +20,9 @@ from .._utils.wording import option
 from . import _table
 from ._json import json_table
 from ._matlab import is_matlab, matlab_tables
-from ._table import ColumnKey, FrameTable, Table, check_bytes, check_rows, unpacking
+from ._table import ColumnKey, FrameTable, Table, check_bytes, check_rows, qualifications, unpacking
 from ._text import TextTable
-from ._workbook import workbook_table
+from ._workbook import workbook_tables
 
 _BLOCK = 2**22
 _MARKS = (
@@ -34,8 +34,10 @@ _MARKS = (
 _ARCHIVES = (b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"Rar!", b"\x28\xb5\x2f\xfd", b"\x89HDF")
 
 
-def open_tables(source: Any, keys: Sequence[ColumnKey], encoding: str | None) -> list[Table]:
-    """The format is told from the content, not from the name. Only MATLAB's may give several."""
+def open_tables(
+    source: Any, keys: Sequence[ColumnKey], encoding: str | None, sheets: Sequence[str]
+) -> list[Table]:
+    """Return the tables of a source, whose format is told from its content and not its name."""
     source = as_pandas(source)
     if isinstance(source, pd.DataFrame):
         return [FrameTable(source, "the DataFrame", [])]
@@ -44,17 +46,18 @@ def open_tables(source: Any, keys: Sequence[ColumnKey], encoding: str | None) ->
         with unpacking(name, "gzip file"), gzip.open(io.BytesIO(content)) as stream:
             content = _read_all(stream)
         check_bytes(name, len(content))
+    keys = [*keys, *(x for key in keys for file, x in qualifications(key) if name.endswith(file))]
+    if content.startswith(b"PK\x03\x04"):
+        return workbook_tables(name, content, keys, sheets)
+    notes = [f"{name} is no workbook, so it has no sheet to choose"] * bool(sheets)
     if content.startswith(b"PAR1") and b"\0" in content[:1000]:  # text may begin with these too
         return [_parquet(name, content)]
     if is_matlab(content):
         return matlab_tables(name, content, keys)
-    if content.startswith(b"PK\x03\x04"):
-        return [workbook_table(name, content, keys)]
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{name} is a workbook of the old kind. Save it as .xlsx or as CSV.")
     if content.startswith(_ARCHIVES):
         raise ValueError(f"{name} is an archive or an HDF file. Unpack it, or pack it with gzip.")
-    notes: list[str] = []
     content = _as_utf8(name, content, encoding, notes)
     braces = re.search(rb'^[ \t\[]*\{\s*"', content[:20_000], re.MULTILINE)
     return [(braces and json_table(name, content, notes)) or TextTable(name, content, keys, notes)]

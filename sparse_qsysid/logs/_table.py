@@ -7,6 +7,7 @@ import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import PurePath
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,6 +32,7 @@ class Table(ABC):
 
     def __init__(self, source: str, names: list[str], notes: list[str]) -> None:
         self.source, self.names, self.notes = source, names, notes
+        self.file = source
 
     @abstractmethod
     def sample(self, position: int) -> list[Any]:
@@ -55,7 +57,15 @@ class Table(ABC):
             ]
         if not matches and str(key).isdecimal() and 1 <= int(key) <= len(self.names):
             matches = [int(key) - 1]
-        return matches
+        return self.matches(column) if not matches and (column := self.within(key)) else matches
+
+    def within(self, key: ColumnKey) -> str | None:
+        """Return the COLUMN of a key "FILE:COLUMN" that names this file, folders or not."""
+        own = PurePath(self.file).parts
+        for file, column in qualifications(key):
+            if (parts := PurePath(file).parts) and own[-len(parts) :] == parts:
+                return column
+        return None
 
     def find(self, key: ColumnKey) -> int:
         if len(matches := self.matches(key)) == 1:
@@ -160,6 +170,12 @@ class FrameTable(CellTable):
         cells = self._frame.iloc[:, position] if beyond < 0 else self._levels[beyond].to_series()
         cells = cells.dt.to_timestamp() if isinstance(cells.dtype, pd.PeriodDtype) else cells
         return cells.reset_index(drop=True)
+
+
+def qualifications(key: ColumnKey) -> list[tuple[str, str]]:
+    """Return each way to read a key as FILE:COLUMN. Either part may hold a colon of its own."""
+    text = str(key)
+    return [(text[:n], text[n + 1 :]) for n, mark in enumerate(text) if mark == ":"]
 
 
 @contextmanager

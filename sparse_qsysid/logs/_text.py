@@ -18,11 +18,18 @@ from . import _serial
 from ._cells import Column, decimal_marks, is_missing, looks_like_data
 from ._dialect import SPACES, Dialect, filled, find_dialect, find_separator, split
 from ._table import ColumnKey, Table, check_rows
+from ._tidying import tidied
 
 _HEAD_LINES, _SAMPLE_LINES = 400, 500
 _BLOCK, _PARSED_ROWS = 2**20, 250_000
 _NEWLINE, _QUOTE = b'\n"'
 _MAX_SHORT_SHARE = 0.2  # beyond this the rows are not damaged: the table has no fixed columns
+_TOTAL_ROWS = 8
+_TOTAL = re.compile(
+    r"(grand |sub)?(totals?|sum\w*|gesamt|averages?|avg|mean|median|min(imum)?|max(imum)?|count|"
+    r"st\w*\.? ?dev\w*|std)\W*",
+    re.IGNORECASE,
+)
 _USUAL_MISSING = ["", "nan", "NaN", "NA", "null", "n/a", "#N/A", "None"]  # the rest take longer
 
 
@@ -33,13 +40,24 @@ class TextTable(Table):
         self, source: str, content: bytes, keys: Sequence[ColumnKey], notes: list[str]
     ) -> None:
         self._whole = content.endswith(b"\n")
-        self._content, self._dialect = _as_delimited(source, content + b"\n"[self._whole :], keys)
+        content = tidied(content + b"\n"[self._whole :])
+        self._content, self._dialect = _as_delimited(source, content, keys)
         super().__init__(source, self._dialect.names, notes)
         self._begins, self._counts, self._numbers = self._index()
         check_rows(source, len(self._counts))
         spread = range(0, len(self._counts), len(self._counts) // _SAMPLE_LINES + 1)
         rows = (self._cells(row) for row in {*range(min(20, len(self._counts))), *spread})
         self._sampled = [cells for cells in rows if len(cells) >= self._dialect.width]
+
+    def find(self, key: ColumnKey) -> int:
+        position = super().find(key)
+        labels = self._dialect.labels
+        if position < len(labels) and not any("counts from 1" in x for x in self.notes):
+            self.notes.append(
+                f"{self.source} labels its columns 0, 1, 2, but a number counts from 1: {key} is "
+                f"the column labelled {labels[position]!r}"
+            )
+        return position
 
     def sample(self, position: int) -> list[Any]:
         return [cells[position] for cells in self._sampled if position < len(cells)]
@@ -140,7 +158,8 @@ class TextTable(Table):
         firsts = np.frombuffer(self._content, np.uint8)[self._begins[:-1]]
         odd = (counts != dialect.width) | np.isin(firsts, list(b"#%/"))
         odd |= np.diff(self._begins) <= counts * (1 + 2 * (firsts == _QUOTE))  # all cells are empty
-        skipped, messages, short = [], [], set()
+        messages = self._totals()
+        skipped, short, odd[messages] = [*messages], set(), False
         needed, widest = max(dialect.numeric, default=0) + 1, max(len(self.names), dialect.width)
         for row in np.flatnonzero(odd).tolist():
             cells = self._cells(row)
@@ -165,7 +184,7 @@ class TextTable(Table):
                 f"have fewer than the table's {dialect.width} cells. Keep an empty cell for each "
                 "missing value."
             )
-        if not self._whole and not odd[-1] and self._ends_cut_off():
+        if not (self._whole or odd[-1] or len(counts) - 1 in skipped) and self._ends_cut_off():
             short.add(len(counts) - 1)
         for rows, what in (short, "row(s) cut short"), (messages, "line(s) of text"):
             if rows:
@@ -173,6 +192,12 @@ class TextTable(Table):
                     f"{self.source}: left out {len(rows)} {what}, first line {numbers[min(rows)]}"
                 )
         return skipped, short
+
+    def _totals(self) -> list[int]:
+        """Return the last rows, if they begin with a word such as Total."""
+        rows = range(max(len(self._counts) - _TOTAL_ROWS, 1), len(self._counts))
+        words = {row: next((x for x in self._cells(row) if x.strip()), "") for row in rows}
+        return [row for row, word in words.items() if _TOTAL.fullmatch(word.strip())]
 
     def _ends_cut_off(self) -> bool:
         """Whether the last cell lacks digits that those above it have."""

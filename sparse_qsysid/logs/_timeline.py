@@ -2,7 +2,8 @@
 
 There is one rule: take the coarsest grid that keeps time. Over any stretch of rows, the samples
 counted may differ from the clock only by the stamps' precision, the logger's own jitter, the
-rounding of a gap, and a few percent of the rate. If no grid does, the rows have no rhythm.
+rounding of a gap, and a few percent of the rate. Or nearly every row follows a rhythm that drifts
+by a few percent. If no grid does, the rows have no rhythm.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ _LATE = 0.9  # samples by which a single stamp may be off, when the next makes u
 _SLIP = 0.7  # samples by which the clock may step against the grid; rounding a gap gives 0.5
 _JITTER = 0.22  # the most that is a rhythm, in samples a row; rows at any time give 0.29
 _DEVIATIONS = 4.0
+_IN_RHYTHM, _DRIFT_ROWS, _NOTICEABLE = 0.25, 200, 1.02  # in samples, in rows, and as a ratio
 _FINEST = 200  # samples for each row, on a grid that only the stamps' own precision dictates
 
 
@@ -33,6 +35,7 @@ class Grid(NamedTuple):
     steps: list[Array]
     note: str = ""
     has_rhythm: bool = True  # or each row just went to its nearest sample
+    is_chosen: bool = False  # by the reader, since nothing in the stamps dictates one
 
 
 def find_grid(intervals: Sequence[Array], unit: float, given: float | None) -> Grid | None:
@@ -44,16 +47,33 @@ def find_grid(intervals: Sequence[Array], unit: float, given: float | None) -> G
     precision = precision_of(joined, unit)
     for period, steps, tick, note in rhythms(intervals, precision, given):
         pairs = zip(intervals, steps, strict=True)
-        if abs((given or period) / period - 1) <= SAME_RATE and all(
-            _keeps_time(x / period, counts, tick / period) for x, counts in pairs
-        ):
+        if abs((given or period) / period - 1) > SAME_RATE:
+            continue
+        drift = None if note else _drift(joined / period, np.concatenate(steps), tick / period)
+        if drift or all(_keeps_time(x / period, counts, tick / period) for x, counts in pairs):
+            if drift and drift[1] > _NOTICEABLE * drift[0]:
+                low, high = np.multiply(drift, period)
+                note = f"the rhythm drifts between {low:.3g} and {high:.3g} s; each row is a sample"
             return Grid(given or _rounded(period), steps, note)
     finest = given or (precision if joined.sum() < _FINEST * precision * len(joined) else None)
-    if finest is None:
+    return None if finest is None else nearest_samples(intervals, finest)
+
+
+def nearest_samples(intervals: Sequence[Array], period: float) -> Grid:
+    """Return the grid on which each row goes to its nearest sample."""
+    steps = [np.diff(np.round(np.cumsum(x) / period + 1e-9), prepend=0) for x in intervals]
+    note = f"rows come unevenly, and each went to the nearest sample of {period:g} s"
+    return Grid(period, steps, note, has_rhythm=False)
+
+
+def _drift(intervals: Array, steps: Array, tick: float) -> tuple[float, float] | None:
+    """Return the range of the mean interval, if the rows have one rhythm that drifts a little."""
+    near = (np.abs(intervals - 1) < tick + _IN_RHYTHM) & (steps == 1)
+    if len(steps) < _DRIFT_ROWS or near.mean() < 0.98 or not steps.all():
         return None
-    steps = [np.diff(np.round(np.cumsum(x) / finest + 1e-9), prepend=0) for x in intervals]
-    note = f"rows come unevenly, and each went to the nearest sample of {finest:g} s"
-    return Grid(finest, steps, note, has_rhythm=False)
+    parts = np.array_split(intervals[steps == 1], min(len(steps) // _DRIFT_ROWS, 10))
+    means = [float(part.mean()) for part in parts]
+    return (min(means), max(means)) if np.abs(np.subtract(means, 1)).max() < SAME_RATE else None
 
 
 def _keeps_time(intervals: Array, steps: Array, tick: float) -> bool:

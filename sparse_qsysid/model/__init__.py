@@ -8,6 +8,7 @@ from ._base import (
     labels_of,
     pair_of,
     parts_of,
+    plausible_models,
     with_parts,
 )
 from ._curved import HammersteinWienerModel, curve_draws

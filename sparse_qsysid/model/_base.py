@@ -5,14 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import check_random_state
 
 from .._utils.arrays import as_numbers, as_pandas, column_names
-from .._utils.support import Array, PathLike, as_seconds, check_number, pick
+from .._utils.support import Array, PathLike, as_generator, as_seconds, check_number, pick
 from .._utils.wording import option, refine_advice
 from ..identification.posterior import Ensemble, Posterior
 from ..identification.system import System
@@ -105,7 +105,7 @@ class Model(ABC):
     def sample(self, n: int, random_state: Any = None) -> list[Self]:
         """`n` models that the data leave plausible. Their orders and delays may differ."""
         check_number("n", n, "[1, inf)", whole=True)
-        own, rng, models = self._parts.smoother, check_random_state(random_state), []
+        own, rng, models = self._parts.smoother, as_generator(random_state), []
         for system, prior, normal in self._posterior.draw(int(n), rng):
             smoother = own.drawn(replace(own.linear, system=system, prior=prior), normal, rng)
             parts = Parts(smoother, self._parts.quantizers, input_ranges=self._parts.input_ranges)
@@ -131,6 +131,10 @@ class Model(ABC):
         from . import _from_versioned
 
         return _from_versioned, (_model_file.VERSION, self._to_dict())
+
+    @cached_property
+    def _plausible(self) -> list[Self]:
+        return self.sample(DRAWS, random_state=0)
 
     @property
     def _system(self) -> System:
@@ -159,6 +163,11 @@ class Model(ABC):
 def parts_of(model: Model) -> Parts:
     """For the rest of the package, without making them public members of the model."""
     return model._parts
+
+
+def plausible_models(model: _Model) -> list[_Model]:
+    """Return the draws behind the bands, the intervals and the tuners, which are made once."""
+    return model._plausible
 
 
 def with_parts(model: _Model, **changes: Any) -> _Model:

@@ -14,13 +14,13 @@ from numpy.typing import ArrayLike
 
 from .._utils.arrays import as_numbers
 from .._utils.support import Array, check_number, printable
-from ..curve import Curve, flats_of
+from ..curve import Curve, describe_values, flats_of
 from ..exceptions import NonlinearityWarning
 from ..identification.curves.smoother import CurvedSmoother
 from ..identification.curves.tangent import tangent
 from ..identification.posterior import Ensemble
 from ..quantizer import EXACT
-from ._base import DRAWS, Model, checked_inputs, labels_of, parts_of
+from ._base import Model, checked_inputs, labels_of, parts_of, plausible_models
 from ._description import interval, with_interval
 from ._linear import LinearModel
 from ._parts import Parts
@@ -118,8 +118,8 @@ class HammersteinWienerModel(Model):
     def __repr__(self) -> str:
         labels, lines = labels_of(self), ["Static curves around this", repr(self.linear)]
         names = [*labels.inputs, *labels.outputs]
-        for name, curve in zip(names, self.input_curves + self.output_curves, strict=True):
-            lines.append(printable(f"  {name}: {curve}"))
+        curves = [*map(repr, self.input_curves), *map(describe_values, self.output_curves)]
+        lines += [printable(f"  {name}: {x}") for name, x in zip(names, curves, strict=True)]
         if self._parts.posterior is not None:
             table = self.summary()
             for name, _ in self._flats(self._smoother):
@@ -133,7 +133,7 @@ class HammersteinWienerModel(Model):
 
     @cached_property
     def _draws(self) -> list[Any]:
-        return [parts_of(model).smoother for model in self.sample(DRAWS, random_state=0)]
+        return [parts_of(model).smoother for model in plausible_models(self)]
 
     def _as_linear(self, parts: Parts) -> LinearModel:
         return LinearModel(parts, self.sample_time, self.input_names, self.output_names)
@@ -142,7 +142,10 @@ class HammersteinWienerModel(Model):
         """This model's dead bands and limits, where the same knots lie in `draw`."""
         labels = labels_of(self)
         curves = self.input_curves + self.output_curves, draw.input_curves + draw.output_curves
-        for channel, own, drawn in zip((*labels.inputs, *labels.outputs), *curves, strict=True):
+        channels = zip((*labels.inputs, *labels.outputs), *curves, strict=True)
+        for place, (channel, own, drawn) in enumerate(channels):
+            # A limit is given as it shows in the log: before an input's curve, after an output's.
+            logged = drawn.knots if place < self.n_inputs else drawn.values
             for number, (name, first, last) in enumerate(flats_of(own)):
                 low, high = drawn.knots[[first, last]].tolist()
                 if name == "dead band":
@@ -153,7 +156,7 @@ class HammersteinWienerModel(Model):
                         (f"{of}, width", high - low),
                     )
                 else:
-                    yield f"{name} of {channel}", low if first else high
+                    yield f"{name} of {channel}", float(logged[first or last])
 
 
 def curve_draws(model: HammersteinWienerModel) -> list[tuple[Curve, ...]]:

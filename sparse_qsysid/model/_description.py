@@ -73,11 +73,10 @@ def interval(estimate: Array, draws: Array, coverage: float) -> tuple[Array, Arr
 
 
 def summarise(
-    system: System, draws: Sequence[System], undetermined: Array, labels: Labels, coverage: float
+    best: dict[str, float], table: Array, undetermined: Array, coverage: float
 ) -> pd.DataFrame:
-    best = figures(system, labels, system)
+    """Return the `best` figures with the limits that `table`, a row for each draw, gives them."""
     estimate = np.array([*best.values()])
-    table = np.array([[*figures(draw, labels, system).values()] for draw in draws])
     lower, upper = interval(estimate, table, coverage)
     unfixed = np.flatnonzero(undetermined)  # the gains come first
     lower[unfixed], upper[unfixed] = -np.inf, np.inf

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy  # its slow subpackages load on first use
 from numpy.typing import ArrayLike
-from scipy import linalg, signal
+from scipy import linalg
 
 from .._utils.arrays import as_numbers
 from .._utils.support import Array, as_seconds, check_number, import_extra, printable
@@ -23,7 +24,15 @@ from ..identification.structure import Timing
 from ..identification.system import System
 from ..quantizer import EXACT
 from . import _description
-from ._base import DRAWS, Model, checked_inputs, explains_little, labels_of, pair_of, parts_of
+from ._base import (
+    Model,
+    checked_inputs,
+    explains_little,
+    labels_of,
+    pair_of,
+    parts_of,
+    plausible_models,
+)
 from ._parts import Parts
 from ._process import ProcessModel, nearest_process
 
@@ -176,7 +185,7 @@ class LinearModel(Model):
         """Gains, time constants, frequencies, dampings and dead times: estimate, lower, upper."""
         check_number("coverage", coverage, "(0, 1)")
         unfixed = self._posterior.undetermined
-        return _description.summarise(self._system, self._draws, unfixed, labels_of(self), coverage)
+        return _description.summarise(*self._figures, unfixed, coverage)
 
     @property
     def constants(self) -> pd.DataFrame | None:
@@ -224,14 +233,14 @@ class LinearModel(Model):
         exact = np.prod(z[:, None] - self.poles, axis=1)
         if (np.abs(np.polyval(core, z) - exact) > 1e-3 * np.abs(exact))[exact != 0].any():
             message = "Polynomials cannot hold these poles accurately. Use state_space() instead."
-            warnings.warn(message, signal.BadCoefficients, stacklevel=2)
+            warnings.warn(message, scipy.signal.BadCoefficients, stacklevel=2)
         denominator = np.append(core, np.zeros(self._system.total_lags.max()))
         response = self.impulse_response(len(denominator))
-        return signal.lfilter(core, [1.0, 0.0], response, axis=0), denominator
+        return scipy.signal.lfilter(core, [1.0, 0.0], response, axis=0), denominator
 
     def to_scipy(self, sample_time: Any = None) -> Any:
         """A discrete ``scipy.signal.StateSpace``. The intercept is left out."""
-        return signal.StateSpace(*self.state_space(), dt=self._period(sample_time) or 1.0)
+        return scipy.signal.StateSpace(*self.state_space(), dt=self._period(sample_time) or 1.0)
 
     def to_control(self, sample_time: Any = None) -> Any:
         """A discrete ``control.StateSpace``. The intercept is left out."""
@@ -287,7 +296,14 @@ class LinearModel(Model):
 
     @cached_property
     def _draws(self) -> list[System]:
-        return [system for system, *_ in self._posterior.draw(DRAWS, np.random.RandomState(0))]
+        return [parts_of(model).system for model in plausible_models(self)]
+
+    @cached_property
+    def _figures(self) -> tuple[dict[str, float], Array]:
+        """Those of the estimate by name, and a row of them for each draw."""
+        system, labels = self._system, labels_of(self)
+        rows = [[*_description.figures(x, labels, system).values()] for x in self._draws]
+        return _description.figures(system, labels, system), np.array(rows)
 
     def _band(self, response: Any, coverage: float, least: float) -> tuple[Array, Array]:
         check_number("coverage", coverage, "(0, 1)")

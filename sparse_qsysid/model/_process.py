@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ _CLOSE = 0.05  # of the response's size
 _NEEDLESS = 0.01  # an error so small needs no further lag
 _POINTS, _MAX_POINTS = 150, 100_000
 _COVERAGE = 0.95
+_SETTLED = 1e-5
+_LEAD = 10  # samples
 # The parameters: the dead time and the log of the lags' sum, both over the horizon, and
 # 4 t1 t2 / (t1 + t2)^2, in which the response is smooth even where the two lags meet.
 _LOW, _HIGH = np.array([0, -14, 1e-9]), np.array([1, 5, 1 - 1e-5])
@@ -84,6 +86,9 @@ def nearest_process(
     name: str,
 ) -> ProcessModel:
     """For systems with one input and one output. The gain is kept, and the rest is fitted."""
+    # Most of a long dead time is left out of the fit, or few of its times would show the lags.
+    waited = max(min(x.lag for x in (system, *draws)) - _LEAD, 0)
+    system, *draws = (_earlier(x, waited) for x in (system, *draws))
     horizon, integrates = _horizon(system), system.has_integrator
     times, response = _unit_response(system, horizon, _POINTS)
     every_time, everywhere = _unit_response(system, horizon, _MAX_POINTS)
@@ -113,7 +118,9 @@ def nearest_process(
         period if integrates else 1
     )
     table = np.column_stack([gains, *_lags(x)[:count], x[:, 0]])
-    table[:, 1:] *= horizon * period
+    table[:, 1:] *= horizon
+    table[:, -1] = (table[:, -1] + waited).round(4)
+    table[:, 1:] *= period
     gain, *time_constants, dead_time = table[0].tolist()
     intervals = None
     if draws:
@@ -127,6 +134,11 @@ def nearest_process(
     return ProcessModel(
         gain, slope, tuple(time_constants), dead_time, error, intervals, sample_time, name
     )
+
+
+def _earlier(system: System, samples: int) -> System:
+    timing = system.timings[0]._replace(lag=system.lag - samples)
+    return replace(system, timings=(timing,)) if samples else system
 
 
 def _named(gain: float, lags: Sequence[float], dead_time: float, slope: float) -> dict[str, float]:
@@ -180,6 +192,7 @@ def _fit(
     nudges, damping = 1e-6 * np.eye(3)[: count + 1], np.full(len(x), 1e-3)
     residuals = _response(x, times, integrates) - targets
     for _ in range(25):
+        before = (residuals**2).sum(axis=1)
         slopes = np.zeros((len(x), 3, len(times)))
         for n, nudge in enumerate(nudges):
             slopes[:, n] = (_response(x + nudge, times, integrates) - targets - residuals) / 1e-6
@@ -191,7 +204,10 @@ def _fit(
         trial = x - np.linalg.solve(curvature, (gradient * free)[..., None])[..., 0]
         trial = trial.clip(np.maximum(_LOW, x - 1), np.minimum(_HIGH, x + 1))
         new = _response(trial, times, integrates) - targets
-        better = (new**2).sum(axis=1) < (residuals**2).sum(axis=1)
+        better = (new**2).sum(axis=1) < before
+        settled = np.abs(trial - x).max(axis=1) < _SETTLED
         x, residuals = (np.where(better[:, None], a, b) for a, b in ((trial, x), (new, residuals)))
         damping = np.where(better, damping / 10, damping * 10)
+        if settled.mean() > 0.99:
+            break
     return x, (residuals**2).sum(axis=1)

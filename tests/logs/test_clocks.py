@@ -70,7 +70,11 @@ def test_a_clock_that_wraps_is_mended_but_runs_of_a_round_length_are_not(period)
 @pytest.mark.parametrize("shift", [-0.7, 0, 0.7])
 def test_files_are_joined_on_the_clock_of_the_readings(shift):
     commands = COMMANDS.assign(time=COMMANDS.time + shift)
-    assert_whole(read([commands, READINGS[:50], READINGS[50:]], hold=True))
+    log = read([commands, READINGS[:50], READINGS[50:]], hold=True)
+    # The valve at twenty instants within each sample of 2 s.
+    instants = np.clip(np.arange(20 * N) - round(10 * shift), 0, 20 * N - 1)
+    np.testing.assert_allclose(log.inputs[0].valve, VALVE[instants // 20].reshape(N, 20).mean(1))
+    np.testing.assert_array_equal(log.readings[0], READINGS.level)
 
 
 def test_a_faster_input_is_averaged_and_a_slower_output_has_gaps():

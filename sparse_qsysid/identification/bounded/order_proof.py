@@ -11,7 +11,7 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
-from scipy import optimize
+import scipy  # its slow subpackages load on first use
 
 from ..._utils.support import Array
 from ..records import Records
@@ -71,7 +71,7 @@ def _has_certificate(sides: Array, reach: Array) -> bool:
     # The largest margin by which all entries are positive, with every weight a little above zero.
     floor = 1e-6 / count
     equations = np.vstack([np.c_[reach.T, np.zeros(reach.shape[1])], np.append(np.ones(count), 0)])
-    result = optimize.linprog(
+    result = scipy.optimize.linprog(
         np.append(np.zeros(count), -1),
         A_ub=np.c_[-sides.T, np.ones(size)],
         b_ub=np.zeros(size),

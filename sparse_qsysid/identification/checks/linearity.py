@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
 
+from ..._utils.filters import lfilter
 from ..._utils.support import Array
 from ..basis import identity
 from ..estimation.dynamics import Dynamics
@@ -130,7 +130,7 @@ def _suspects(system: System, data: Records, plant: Array) -> Iterator[_Suspect]
     yield _Suspect("output curve", None, np.stack([_hinges(y, y) for y in plant], axis=1))
     if len(system.modes):
         squares = (plant - plant.mean(axis=1, keepdims=True)) ** 2
-        lagged = signal.lfilter([0, 1], [1, -np.abs(system.modes).max()], squares)
+        lagged = lfilter([0, 1], [1, -np.abs(system.modes).max()], squares)
         yield _Suspect("varying speed", None, np.array([squares, lagged]))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage, signal, special
+from scipy import fft, ndimage, special
 
 from ..._utils.support import Array
 from ..estimation.losses import worst
@@ -155,7 +155,9 @@ def follows_an_input(mask: Array, inputs: Array) -> bool:
     """A quick plant's answer to a rare pulse looks like a glitch, but comes after each pulse."""
     marks = mask - mask.mean()
     for column in inputs.T - inputs.mean(axis=0)[:, None]:
-        products = signal.correlate(marks, column, method="fft")[len(marks) - 1 :]
+        size = fft.next_fast_len(2 * len(marks), real=True)
+        products = fft.irfft(fft.rfft(marks, size) * fft.rfft(column, size).conj(), size)
+        products = products[: len(marks)]
         if np.abs(products).max() > _CAUSED * np.linalg.norm(marks) * np.linalg.norm(column) > 0:
             return True
     return False

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, stats
+from scipy import fft, special
 
 from ..._utils.support import Array
 from ..estimation.losses import Likelihood
@@ -87,5 +87,5 @@ def correlation_test(
         taper = 1 - np.arange(lags[-1] + 1) / (lags[-1] + 1)
         shared = products(padded[[0, 0]]) * products(padded[[1, 1]]) * taper
         variances *= max(2 * shared.sum() - 1, 1)
-    limits = stats.norm.isf(_FALSE_ALARM / 2 / len(lags)) * np.sqrt(variances)
+    limits = -special.ndtri(_FALSE_ALARM / 2 / len(lags)) * np.sqrt(variances)
     return CorrelationTest(name, lags, products(padded)[lags], np.maximum(limits, _SLIGHT))

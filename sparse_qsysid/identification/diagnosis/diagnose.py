@@ -128,11 +128,12 @@ def _is_unstable(data: Records, best: Candidate) -> bool:
 def _of_fit(best: Candidate) -> Iterator[Finding]:
     fit, data = best.fit, best.aligned
     idle = [column for column in range(data.n_inputs) if not _has_effect(best, column)]
+    error = best.error if len(idle) == data.n_inputs else 1.0  # or other inputs made the fit
     for column in idle:
         inputs = data.inputs[:_SAMPLE, column]
         jittery = best.disturbance_order and np.var(np.diff(inputs)) > np.var(inputs)
         cause = Cause.JITTERY_INPUT if jittery else Cause.IDLE_INPUT
-        yield Finding(cause, inputs=(column,), undetermined=np.s_[:, column])
+        yield Finding(cause, inputs=(column,), figures=(error,), undetermined=np.s_[:, column])
     if len(idle) == data.n_inputs or not outlasts(fit.modes, data.longest).any():
         return
     if (outlasts(fit.modes, data.n_samples).any() or _tail(best) > _RINGING) and _is_loose(best):

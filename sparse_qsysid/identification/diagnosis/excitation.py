@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft, optimize
+import scipy  # its slow subpackages load on first use
+from scipy import fft
 
 from ..._utils.support import Array
 from ..evidence.candidate import Candidate
@@ -76,6 +77,6 @@ def _is_single_tone(data: Records, column: int) -> bool:
 
     bounds = max(peak - 3, 0.01) * width, (peak + 3) * width
     return (
-        optimize.minimize_scalar(left, bounds=bounds, options={"xatol": width / 200}).fun
+        scipy.optimize.minimize_scalar(left, bounds=bounds, options={"xatol": width / 200}).fun
         < _PURE * total
     )

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy  # its slow subpackages load on first use
 
 from ..._utils.support import Array
 from ...poles import PoleRegion
@@ -63,7 +63,7 @@ def _likeliest_noise(
     data: Records, output: Array, n_trimmed: Array, floor: float
 ) -> tuple[float, float]:
     ceiling = 2 * max(data.distance(output).max(), floor)
-    best = minimize_scalar(
+    best = scipy.optimize.minimize_scalar(
         lambda x: gaussian(np.exp([[x]]), n_trimmed)(output, data).total,
         bounds=np.log([floor, ceiling]),
         options={"xatol": 0.01},

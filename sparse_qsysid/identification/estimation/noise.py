@@ -6,7 +6,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, signal
+import scipy  # its slow subpackages load on first use
+from scipy import linalg
 
 from ..._utils.support import Array
 from ..kernels import kalman
@@ -95,9 +96,12 @@ class Noise:
         past = rng.multivariate_normal(
             np.zeros(self.order), linalg.toeplitz(covariances), count, check_valid="ignore"
         )
-        states = np.transpose([signal.lfiltic([1], denominator, row) for row in past])
+        states = np.transpose([scipy.signal.lfiltic([1], denominator, row) for row in past])
         drive, white = rng.normal(size=(2, length, count))
-        return signal.lfilter([self.drive], denominator, drive, 0, states)[0] + self.white * white
+        return (
+            scipy.signal.lfilter([self.drive], denominator, drive, 0, states)[0]
+            + self.white * white
+        )
 
     def smooth(
         self, output: Array, lower: Array, upper: Array, starts: Array, blur: Array = _NONE

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
+from ..._utils.filters import lfilter
 from ..._utils.support import Array
 from ..estimation.damping import bounded_step
 from ..estimation.fit import outputs
@@ -98,12 +99,12 @@ def _falls(
     for u, y in zip(inputs, targets, strict=True):
         if integrating:  # its changes are those of a stable plant
             y = np.diff(y, prepend=y[0])
-            y = signal.lfilter([0.2], [1, -0.8], y)
-            u = signal.lfilter([0.2], [1, -0.8], u - u[0])
+            y = lfilter([0.2], [1, -0.8], y)
+            u = lfilter([0.2], [1, -0.8], u - u[0])
         length, size = len(u), fft.next_fast_len(2 * len(u), real=True)
-        y, u = signal.lfilter(*whitening, [y - y[0], u - u[0]])
+        y, u = lfilter(*whitening, [y - y[0], u - u[0]])
         y -= y.mean()
-        x = np.array([signal.lfilter([0, 1], [1, -pole], u) for pole in poles])
+        x = np.array([lfilter([0, 1], [1, -pole], u) for pole in poles])
         spectrum = fft.rfft(y, size) * fft.rfft(x, size).conj()
         products[:, :length] += fft.irfft(spectrum, size)[:, :length]
         # A lag pushes the end of each response out of the chunk.

@@ -30,6 +30,7 @@ _PATIENCE, _LARGE_GAIN = 3e7, 0.05
 _LONG_SKIP = 0.05  # of the longest chunk
 _SPARE_POLES = 3
 _SAME_MINIMUM = 0.05  # of `Dynamics.distance`
+_PLAIN_ERROR = 0.1  # of the output's movement
 
 
 class Search:
@@ -107,11 +108,17 @@ class Search:
 
     # Challengers
 
-    def challenge_by_admm(self) -> GridRun:
-        """Run the paper's method, and search on from its poles if they explain more."""
+    def challenge_by_admm(self) -> GridRun | None:
+        """Run the paper's method, and search on from its poles if they explain more.
+
+        A leader with few poles that simulates well leaves it nothing to find.
+        """
         leader = self.best()
+        is_plain = leader.order <= 2 and leader.error < _PLAIN_ERROR
+        if is_plain and not self.settings.history:
+            return None
         run, proposals = starts.from_admm(leader, self.settings)
-        if self._affords(leader) and self._try(proposals, "ADMM", leader, leader):
+        if not is_plain and self._affords(leader) and self._try(proposals, "ADMM", leader, leader):
             self.run()
         return run
 

@@ -11,6 +11,7 @@ import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -55,8 +56,11 @@ class _ForgivingCache(FunctionCache):
     """A file that cannot be read or written is a miss. Numba's own cache would end the fit."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Numba's own method first imports all that a compilation needs, which takes half a second.
+        load: Any = getattr(self, "_load_overload", super().load_overload)
+        rtsys.initialize(target_context)
         try:
-            found = super().load_overload(sig, target_context)
+            found = load(sig, target_context)
         except Exception:  # unpickling a damaged file can raise anything
             with suppress(OSError):
                 self.flush()  # or saving would read the same damaged index
