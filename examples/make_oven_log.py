@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
+from scipy.signal import cont2discrete, lfilter
 
 SAMPLE_TIME, STEP = 2.0, 0.5
 
@@ -15,8 +15,8 @@ SAMPLE_TIME, STEP = 2.0, 0.5
 def oven_log():
     rng = np.random.default_rng(0)
     power = np.repeat([0, 60, 20, 80, 80, 0, 40, 100, 10, 50, 0, 70], 50)
-    denominator = np.poly(np.exp(-SAMPLE_TIME / np.array([120, 20])))
-    temperature = 21 + lfilter([0, 0.4 * denominator.sum()], denominator, power)
+    numerator, denominator, _ = cont2discrete(([0.4], np.convolve([120, 1], [20, 1])), SAMPLE_TIME)
+    temperature = 21 + lfilter(numerator[0], denominator, power)
     noisy = temperature + rng.uniform(-0.15, 0.15, len(power))
     seconds = SAMPLE_TIME * np.arange(len(power)) + rng.uniform(0, 0.2, len(power))
     stamps = pd.Timestamp("2025-03-14 09:00") + pd.to_timedelta(seconds, unit="s").round("ms")

@@ -1,10 +1,14 @@
 """Plants simulated with SciPy alone, and checks that share no code with the package."""
 
+import shutil
+import subprocess
 import warnings
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import signal
 
 from sparse_qsysid import QuantizedSparseSysID, Quantizer
@@ -129,3 +133,57 @@ def records(inputs, lower, upper, **terms):
 
 def with_smoother(model, **changes):
     return with_parts(model, smoother=replace(parts_of(model).smoother, **changes))
+
+
+class Oven:
+    """Two lags and a dead time from 0 to 100% of power, read in half degrees."""
+
+    numerator, denominator = np.array([0, 0, 0, 0, 0.002]), np.poly([0.98, 0.8])
+
+    def __init__(self, seed=0, power=0.0):
+        self.rng, self.output = np.random.default_rng(seed), 20 + power / 2
+        self.state = power * signal.lfilter_zi(self.numerator[1:], self.denominator)
+
+    def read(self):
+        return float(rounded(self.output, 0.5, self.rng, 0.05))
+
+    def step(self, power):
+        y, self.state = signal.lfilter(self.numerator[1:], self.denominator, [power], zi=self.state)
+        self.output = 20 + y[0]
+
+    def run(self, update, set_point, count, load=0.0):
+        """The outputs, inputs and readings under a controller."""
+        rows = []
+        for _ in range(count):
+            reading = self.read()
+            rows.append((self.output, update(set_point, reading), reading))
+            self.step(rows[-1][1] + load)
+        return np.transpose(rows)
+
+
+@cache
+def oven_model():
+    power = np.repeat([0, 100, 30, 80, 0, 60, 100, 10, 50, 90, 20, 70.0], 90)
+    pending = iter(power)
+    readings = Oven().run(lambda *_: next(pending), 0, len(power))[2]
+    return default_fit(power, readings)[0].model_.with_sample_time(1)
+
+
+def run_c(folder, header, statements, rows):
+    """What C prints when `statements` run on each row `x`. It must compile as C++ too."""
+    if not (shutil.which("cc") and shutil.which("c++")):
+        pytest.skip("no C and C++ compilers are on the path")
+    before, each = statements
+    (folder / "own.h").write_text(header, encoding="ascii")
+    (folder / "main.c").write_text(
+        f'#include <stdio.h>\n#include "own.h"\n#include "own.h"\n'
+        f"int main(void) {{ float x[8]; int n; own_state s; {before}\n"
+        f'for (;;) {{ for (n = 0; n < {len(rows[0])}; n++) if (scanf("%f", x + n) != 1) return 0;\n'
+        f"{each} }} }}\n"
+    )
+    strict = ["-Wall", "-Wextra", "-pedantic", "-Werror", "-O1", "main.c", "-o", "main", "-lm"]
+    for compiler in ["c++", "-x", "c++"], ["cc", "-std=c99"]:
+        subprocess.run([*compiler, *strict], cwd=folder, check=True)
+    text = "\n".join(" ".join(map(str, row)) for row in rows)
+    done = subprocess.run([folder / "main"], input=text, text=True, capture_output=True, check=True)
+    return np.loadtxt(done.stdout.splitlines())

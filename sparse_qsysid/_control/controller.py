@@ -116,7 +116,7 @@ class BaseController(ABC):
             where = f"{self.coverage:.0%} of the plausible models"
         limit = {
             "max_jump": f"the sensor, whose levels or noise may move {self.input_name} by "
-            "{self.jump:.3g}",
+            f"{self.jump:.3g}",
             "max_overshoot": "the limit on the overshoot",
             "max_sensitivity": f"a sensitivity of at most {self.max_sensitivity:g} on {where}",
         }[self.limited_by]

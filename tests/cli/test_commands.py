@@ -11,8 +11,9 @@ import pandas as pd
 import pytest
 from truth import ROOT, lags, rounded, steps, wander
 
-from sparse_qsysid import load_model
+from sparse_qsysid import QuantizedSparseSysID, load_model
 from sparse_qsysid.cli import main
+from sparse_qsysid.logs import read_log
 
 COLUMNS = ["--time", "time", "--input", "power", "--output", "temp"]
 FIT = ["fit", "oven.csv", *COLUMNS]
@@ -162,7 +163,7 @@ def test_fit_and_tune_give_the_same_gains(run, folder):
     assert first["controller"] | {"warnings": []} == second
     assert second["ti"] == pytest.approx(second["kp"] / second["ki"])
     text = run("tune", "m.json", "--plot", "b.png", "--max-jump", 2).out
-    assert "decided by: the sensor, one level of which may move power by" in text
+    assert re.search(r"decided by: the sensor, whose levels or noise may move power by \d", text)
     assert (folder / "b.png").stat().st_size > 10_000
     assert "--at is for a model with curves" in run("tune", "m.json", "--at", 3, status=2).err
     assert "Add --tune" in run(*FIT, "--max-jump", 3, status=2).err
@@ -325,3 +326,33 @@ def test_help_and_version_load_no_numerical_library():
         subprocess.run([sys.executable, "-c", code], capture_output=True, check=False).returncode
         == 0
     )
+
+
+def test_the_command_and_the_estimator_give_the_same_model(run):
+    run(*FIT, "--save", "m.json")
+    log = read_log("oven.csv", "power", "temp", "time")
+    model = QuantizedSparseSysID().fit(log.inputs, log.readings).model_
+    pd.testing.assert_frame_equal(
+        load_model("m.json").summary(), model.with_sample_time(log.sample_time).summary()
+    )
+
+
+def test_lines_for_a_sketch_and_an_lqg_header(run, folder):
+    sketch = run(*FIT, "--tune", "--limits", 0, 100, "--target", "arduino", "--save", "m.json").out
+    assert "pid.SetOutputLimits(0, 100);" in sketch
+    flags = "--kind", "LQG", "--json", "--plot", "loop.png", "--c-header", "oven.h"
+    assert json.loads(run("tune", "m.json", *flags).out)["gain_over_pi"] > 1
+    assert "oven_update(" in (folder / "oven.h").read_text()
+    assert "for a PI or PID" in run(*FIT, "--tune", "LQG", "--target", "marlin", status=2).err
+
+
+def test_physics_gives_constants_with_units_and_says_what_it_took(run):
+    done = run(*FIT, "--physics", "heater", "--save", "m.json", "--plot", "a.png", "--tune")
+    assert ("taking power for the heater's power in W" in done.out, done.err) == (True, "")
+    constants = json.loads(run(*FIT, "--physics", "heater", "--json").out)["constants"]
+    assert constants["loss"]["estimate"] == load_model("m.json").constants.estimate["loss"]
+    assert (constants["loss"]["estimate"], constants["loss"]["unit"]) == (
+        pytest.approx(2.5, rel=0.01),
+        "W/K",
+    )
+    assert "leave out --curves" in run(*FIT, "--physics", "heater", "--curves", status=2).err

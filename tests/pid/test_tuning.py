@@ -6,9 +6,9 @@ import control
 import numpy as np
 import pytest
 from scipy import signal
-from truth import ROOT, default_fit, lags, rounded, steps, wander
+from truth import ROOT, default_fit, lags, oven_model, rounded, steps, wander
 
-from sparse_qsysid import IdentifiabilityWarning, LinearModel, load_model
+from sparse_qsysid import IdentifiabilityWarning, LinearModel, NonlinearityWarning, load_model
 from sparse_qsysid.pid import tune_pid
 from sparse_qsysid.plotting import LoopDisplay
 
@@ -73,20 +73,18 @@ def test_no_pi_controller_on_a_grid_has_more_integral_action():
     assert max(safe) == pytest.approx(found.ki, rel=0.011)
 
 
-def test_the_plot_is_the_loop_that_python_control_simulates():
-    rng = np.random.default_rng(1)
-    u = steps(rng, 500)
-    model = default_fit(u, lags(u, 15, 4, delay=5) + 0.003 * rng.normal(size=500))[0].model_
+def test_the_plot_is_the_running_controller_on_the_model():
+    model = oven_model()
     found = tune_pid(model, "PID")
     display = LoopDisplay.from_estimator(model, found)
-    plant, controller = model.to_control(), control.ss(found.to_control())
-    parts = (
-        (control.feedback(plant * controller), display.set_points),
-        (control.feedback(plant, controller), display.loads),
-    )
-    expected = sum(control.forced_response(system, U=cause).outputs for system, cause in parts)
-    np.testing.assert_allclose(display.outputs[:, 0], expected, atol=1e-8)
-    assert display.outputs[-1] == pytest.approx(display.set_points[-1], rel=0.02)
+    outputs, moves = display.outputs[:, 0], display.moves[:, 0]
+    np.testing.assert_allclose(outputs, lfilter_of(model, moves + display.loads), atol=1e-6)
+    assert (moves.min() >= 0, moves.max()) == (True, 100)
+    assert outputs[-1] == pytest.approx(display.set_points[-1], abs=0.5)
+
+
+def lfilter_of(model, inputs):
+    return signal.dlsim(model.to_scipy(), inputs)[1][:, 0]
 
 
 @pytest.mark.parametrize("kind", ["PI", "PID"])
@@ -96,7 +94,9 @@ def test_one_level_of_a_coarse_sensor_does_not_slam_the_actuator(kind):
     estimator = default_fit(u, rounded(lags(u, 30), 0.2, rng, 0.03))[0]
     found = tune_pid(estimator, kind)
     first_move = control.step_response(found.to_control(), 3).outputs[0]
-    assert 0.2 * first_move == pytest.approx(np.ptp(u) / 4, rel=0.02)
+    # The noise counts too, so a level alone may move the input by somewhat less.
+    assert 0.7 * found.jump < 0.2 * first_move <= found.jump * 1.001
+    assert found.jump == pytest.approx(np.ptp(u) / 4, rel=0.02)
     assert (found.limited_by, pickle.loads(pickle.dumps(found))) == ("max_jump", found)
     assert tune_pid(estimator, kind, max_jump=np.inf).ki > 2 * found.ki
 
@@ -126,7 +126,18 @@ def test_a_file_without_the_inputs_range_asks_for_max_jump():
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("kind", "P"), ("max_sensitivity", 1), ("coverage", 0), ("max_jump", "no"), ("input", 1)],
+    [
+        ("kind", "P"),
+        ("max_sensitivity", 1),
+        ("coverage", 0),
+        ("max_jump", "no"),
+        ("input", 1),
+        ("limits", (1, 1)),
+        ("limits", 3),
+        ("period", -1),
+        ("target", "plc"),
+        ("max_overshoot", -1),
+    ],
 )
 def test_a_bad_argument_is_named(fitted, name, value):
     with pytest.raises(ValueError, match=name):
@@ -162,3 +173,70 @@ def test_a_process_model_has_an_integrators_slope_and_owns_up_to_ringing():
     with pytest.warns(UserWarning, match="not close"):
         ringing = LinearModel.from_residues([0.9 + 0.3j, 0.9 - 0.3j], [-1j, 1j]).process_model()
     assert (ringing.is_close, "NOT close" in str(ringing)) == (False, True)
+
+
+def true_peak(model, found):
+    omega = np.linspace(1e-5, np.pi, 200_000)
+    loop = model.frequency_response(omega) * found.to_control()(np.exp(1j * omega))
+    return 1 / np.abs(1 + loop).min()
+
+
+def test_the_bound_holds_with_a_resonance_behind_a_long_dead_time():
+    rng = np.random.default_rng(0)
+    u = steps(rng, 3000, 5, 60)
+    y = signal.lfilter(np.r_[np.zeros(200), 0.05, 0.04], [1, -1.87, 0.96], u)
+    model = default_fit(u, rounded(y, 0.02, rng, 0.02), delay=200)[0].model_
+    for kind in "PI", "PID":
+        assert true_peak(model, tune_pid(model, kind, max_jump=np.inf)) <= 1.6 * 1.001
+
+
+def test_a_bound_near_one_is_kept_or_refused_for_an_integrator():
+    rng = np.random.default_rng(0)
+    u = steps(rng, 700, 5, 50)
+    z = rounded(PLANTS["integrator"](u), 0.02, rng, 0.02)
+    model = default_fit(u, z, integrator=True)[0].model_
+    try:
+        outcome = true_peak(model, tune_pid(model, max_sensitivity=1.001)) <= 1.002
+    except ValueError as error:
+        outcome = "sensitivity" in str(error)
+    assert outcome
+
+
+def test_a_tiny_coverage_asks_for_the_estimate_alone():
+    assert tune_pid(oven_model(), coverage=1e-12).sensitivity <= 1.6
+
+
+def test_hum_on_the_reading_does_not_swing_the_input_past_its_limit():
+    rng = np.random.default_rng(0)
+    u = steps(rng, 3000)
+    hum = 0.2 * np.sin(1.9 * np.arange(3000)) + 0.005 * rng.normal(size=3000)
+    found = tune_pid(default_fit(u, lags(u, 20, 4) + hum)[0], "PID", limits=(-9, 9))
+    running = found.start()
+    assert np.std([running.update(0, x) for x in hum][500:]) < np.ptp(u) / 4
+
+
+def test_gains_suit_the_flat_end_of_a_curve_or_a_note_names_it():
+    rng = np.random.default_rng(0)
+    u = steps(rng, 3000, 15, 50)
+    y = lags(np.where(u < 0.3, u, 0.3 - 0.07 * (u - 0.3)), 10, 3)
+    model = default_fit(u, rounded(y, 0.005, rng, 0.003), curves="input")[0].model_
+    assert any("0.3" in note or "0.29" in note for note in tune_pid(model).notes)
+    with pytest.warns(NonlinearityWarning, match="far beyond the range"):
+        model.linearize(400)
+
+
+def test_a_process_model_keeps_both_lags_behind_a_long_dead_time():
+    rng = np.random.default_rng(0)
+    u = steps(rng, 6000)
+    z = lags(u, 12, 4, delay=1500) + 0.003 * rng.normal(size=6000)
+    found = default_fit(u, z, delay=1500)[0].model_.process_model()
+    assert found.time_constants == pytest.approx([12, 4], rel=0.05)
+    assert "e+" not in str(found)
+
+
+def test_an_output_curves_limit_is_given_as_the_sensor_reads_it():
+    rng = np.random.default_rng(0)
+    u = steps(rng, 2000, 15, 50)
+    y = np.minimum(60 + 30 * lags(u, 10), 70) + 0.05 * rng.normal(size=2000)
+    model = default_fit(u, y, curves="output")[0].model_
+    assert model.summary().estimate["upper limit of output 0"] == pytest.approx(70, abs=0.3)
