@@ -15,8 +15,9 @@ HORIZON = 1000
 METHODS = {
     "p = 1": {"p": 1, "refine": False},
     "p = 0.5": {"p": 0.5, "refine": False},
-    "default": {},
+    "refined": {},
 }
+EXACT = Quantizer.infer(np.random.default_rng(0).normal(size=99))  # these show no levels
 ARM_SENSOR = Quantizer.uniform(bits=2, saturation=0.7)
 
 

@@ -1,4 +1,4 @@
-"""What ADMM's poles add to the default fit, on structures with close, lightly damped modes.
+"""What ADMM's poles add to the refined fit, on structures with close, lightly damped modes.
 
 A grid of two poles has nothing to offer, so it shows the fit without ADMM.
 """

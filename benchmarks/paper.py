@@ -1,4 +1,4 @@
-"""The three experiments of Sleem and Lagoa, for p = 1, p = 0.5 and the default fit."""
+"""The three experiments of Sleem and Lagoa: p = 1, p = 0.5, and refined under the same bound."""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -28,6 +28,12 @@ def measure(size, first, shape, settings):
 SWEEPS = {
     "Samples, in 4 chunks": {n: ({"length": n // 4}, {}) for n in (10**k for k in range(3, 8))},
     "Chunks of 50": {n: ({"n_chunks": n}, {}) for n in (10, 100, 1000, 10_000)},
+    "Samples, in 4 chunks, by default": {
+        n: ({"length": n // 4}, {"epsilon": "auto"}) for n in (10**k for k in range(3, 7))
+    },
+    "Chunks of 50, by default": {
+        n: ({"n_chunks": n}, {"epsilon": "auto"}) for n in (10, 100, 1000)
+    },
     "Grid poles, refine=False": {
         n: ({}, {"grid_size": n, "refine": False}) for n in (146, 600, 2400)
     },

@@ -7,7 +7,7 @@ from common import fit, options, show
 
 from sparse_qsysid.datasets import make_experiment
 
-RUNS = {"newton": {"refine": False}, "default": {}}
+RUNS = {"newton": {"refine": False}, "refined": {}, "default": {"epsilon": "auto"}}
 
 
 def time_short_fits(data, limit):

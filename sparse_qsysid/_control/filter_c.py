@@ -76,8 +76,8 @@ _ALONG = """
 static inline float ${name}_along(const float *knots, const float *values, int count, float x) {
     int n = 1;
     while (n < count - 1 && x > knots[n]) n++;
-    return values[n - 1] + (values[n] - values[n - 1]) / (knots[n] - knots[n - 1]) * (x - knots[n -
-    1]);
+    n--;
+    return values[n] + (values[n + 1] - values[n]) / (knots[n + 1] - knots[n]) * (x - knots[n]);
 }
 """
 
@@ -103,8 +103,8 @@ static inline float ${name}_mills(float x) {
         / (1.0f + x * (@M4@ + x * (@M5@ + x * (@M6@ + x * @M3@))));
 }
 
-/* The mean and the loss of variance of a standard normal variable, given near < x < near + width.
-*/ static inline void ${name}_cut(float near, float width, float *shift, float *loss) {
+/* The mean and the loss of variance of a standard normal x, given near < x < near + width. */
+static inline void ${name}_cut(float near, float width, float *shift, float *loss) {
     float far = near + width, a = 1.0f, b = 0.0f, mass;
     if (width < 0.5f && width * near < 1.0f) {
         *loss = 1.0f / (1.0f + width * width / 12.0f);
@@ -142,9 +142,10 @@ static inline float ${name}_variance(int j, const float *covariance, float *spar
 static inline float ${name}_output(const ${name}_state *s, const float *mean, int j, int ahead) {
     float total = ${name}_sensors[j][@INTERCEPT@];
     int i;
-    for (i = 0; i < @INPUTS@; i++)
-        total += ${name}_D[j][i] * s->past[i][${name}_delays[i] > ahead ? ${name}_delays[i] - ahead
-        : 0];
+    for (i = 0; i < @INPUTS@; i++) {
+        int back = ${name}_delays[i] - ahead;
+        total += ${name}_D[j][i] * s->past[i][back > 0 ? back : 0];
+    }
     for (i = 0; i < @N@; i++) total += ${name}_C[j][i] * mean[i];
     return total;
 }
@@ -177,8 +178,9 @@ static inline void ${name}_observe(${name}_state *s, const float *readings) {
             float patience = @PATIENCE0@ + @PATIENCE1@ * distance / sensor[@SCALE@], share;
             if (++s->misses[j] <= (patience < @PATIENCE2@ ? patience : @PATIENCE2@)) continue;
             /* It lasts, so the state is as unknown as it was at first, in proportion. */
-            share = 4.0f * distance * distance / (${name}_variance(j, ${name}_initial[0], spare) +
-            1e-30f); for (i = 0; i < @N@; i++)
+            share = ${name}_variance(j, ${name}_initial[0], spare) + 1e-30f;
+            share = 4.0f * distance * distance / share;
+            for (i = 0; i < @N@; i++)
                 for (k = 0; k < @N@; k++) s->covariance[i][k] += share * ${name}_initial[i][k];
             variance = ${name}_variance(j, s->covariance[0], spare) + sensor[@WHITE@];
         }
@@ -189,6 +191,7 @@ static inline void ${name}_observe(${name}_state *s, const float *readings) {
         loss *= 0.99999f / variance; /* rounding must leave some variance */
         for (i = 0; i < @N@; i++) {
             s->mean[i] += spare[i] * shift;
+            s->covariance[i][i] *= 1.000001f; /* and must not leave a negative one */
             for (k = 0; k < @N@; k++) s->covariance[i][k] -= spare[i] * loss * spare[k];
         }
     }

@@ -11,7 +11,7 @@ from scipy import linalg
 
 from .._utils.support import Array
 from ..curve import STRAIGHT, Curve
-from ..identification.basis import realize
+from ..identification.basis import realize, stein
 from ..identification.estimation.noise import Noise
 from ..identification.structure import Timing
 from ..identification.system import System
@@ -87,10 +87,13 @@ def build_filter(
     effects = np.abs(lasting_effects(system)[:, loaded])
     shown = (effects / scales[:, None]).max(axis=0)
     first_loads = _FIRST_LOAD / np.where(shown, shown, np.inf)
+    if system.has_integrator and parts.input_ranges is not None:  # its level has no usual size
+        first_loads = np.minimum(first_loads, np.ptp(parts.input_ranges[[*loads]], axis=1) / 2)
     settled = system.rest_states(np.eye(len(columns))[loaded]).T
     spread = _FIRST_STATE * prior.spread
-    if pair is not None:
-        spread = spread * (np.arange(system.order) >= system.n_stable)[:, None]
+    if pair is not None:  # the first reading gives an integrator's level
+        known = max(parts.quantizers[pair[0]].step or 0, 0.01 * scales[0]) / scales[0]
+        spread = known * spread * (np.arange(system.order) >= system.n_stable)[:, None]
     root = np.block(
         [
             [spread, settled * first_loads],
@@ -134,6 +137,8 @@ def build_filter(
         table_of(out),
         table_of(out)[:, ::-1],
     )
+    if model.n_outputs > 1:
+        found, mean = _in_normal_basis(found, mean, parts.system)
     found, mean = _with_output_lags(found, mean, system.output_lags, len(loads))
     return Filter(*(np.array(x, order="C") for x in found)), mean
 
@@ -228,6 +233,22 @@ def _levels(sensors: Sequence[Quantizer]) -> Array:
             leeway = np.full(len(levels), _PRINTED * np.abs(np.diff(levels)).min())
             rows[:, : len(levels)] = np.append(thresholds, np.inf), levels, leeway
     return table
+
+
+def _in_normal_basis(model: Filter, mean: Array, system: System) -> tuple[Filter, Array]:
+    """Return the filter with the plant's states in output-normal form, as one output has them.
+
+    Otherwise an output may be a small difference of large states, which single precision loses.
+    """
+    stable, change = slice(system.n_stable), np.eye(len(mean))
+    A, C = system.A[stable, stable], system.C[:, stable]
+    C = C / (np.linalg.norm(C, axis=1, keepdims=True) + 1e-300)
+    energies, directions = np.linalg.eigh(stein(A.T, C.T @ C, A))
+    change[stable, stable] = (directions * np.sqrt(np.maximum(energies, 1e-12))).T
+    back = np.linalg.inv(change)
+    Q, initial = (change @ x @ change.T for x in (model.Q, model.initial))
+    A, B, C = change @ model.A @ back, change @ model.B, model.C @ back
+    return model._replace(A=A, B=B, C=C, Q=Q, initial=initial), change @ mean
 
 
 def _with_output_lags(

@@ -30,10 +30,11 @@ _WORTH = 0.2  # of that, which the score test must promise
 def of_constants(physics: Physics, centre: Array, covariance: Array) -> Iterator[str]:
     """Yield a message for constants at their bounds, and one for those that are not determined."""
     unknowns = physics.unknowns
-    for unknown, coordinate in zip(unknowns, centre, strict=False):
+    variances = np.diag(covariance)[: len(unknowns)].copy()
+    for n, (unknown, coordinate) in enumerate(zip(unknowns, centre, strict=False)):
         name, value = printable(unknown.name), unknown.value(coordinate)
         if unknown.bounded and not _AT_BOUND < unknown.share(coordinate) < 1 - _AT_BOUND:
-            side = "lower" if coordinate < 0 else "upper"
+            side, variances[n] = "lower" if coordinate < 0 else "upper", 0.0
             yield (
                 f"{name} ends at its {side} bound, {value:.4g}, so the other constants and all "
                 "intervals may be wrong. Widen its range in guess, or check the equations."
@@ -43,7 +44,7 @@ def of_constants(physics: Physics, centre: Array, covariance: Array) -> Iterator
                 f"{name} ends at {value:.4g}, far from the {unknown.value(0):.4g} expected. Check "
                 "the units, and the order of the inputs."
             )
-    loose = np.flatnonzero(np.diag(covariance)[: len(unknowns)] > _LOOSE**2)
+    loose = np.flatnonzero(variances > _LOOSE**2)
     if not len(loose):
         return
     variances, directions = np.linalg.eigh(covariance[np.ix_(loose, loose)])

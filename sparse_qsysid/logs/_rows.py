@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,7 +111,8 @@ class Reader:
             first, second = (repr(x.name) for x in clock_columns)
             self.report.notes.append(f"{first} is the inputs' clock, and {second} the readings'")
         named = _rows_by_name(columns[0], own) if keys.long else None
-        for n, key in enumerate(own):
+        restarted = False
+        for n, key in reversed([*enumerate(own)]):  # the readings first, which show restarts best
             time, stamps = read[-1 if key in keys.outputs else 0]
             column, rows = (columns[n], None) if named is None else (columns[1], named[key])
             values = np.full((len(stamps.values), 1), np.nan)
@@ -122,7 +124,11 @@ class Reader:
             values[slice(None) if rows is None else rows] = self._values([part], len(part.cells))
             name = str(key) if keys.long or table.within(key) else column.name
             bare = replace(stamps, values=np.zeros(0))
-            for label, kept, times in self._stretches(time, stamps, labels, values, rows):
+            # An input's few rows could pass for a clock that wraps.
+            cut = restarted and key in keys.inputs
+            stretches = [*self._stretches(time, stamps, labels, values, rows, cut)]
+            restarted |= any(a[0] == b[0] and b[2][0] < a[2][-1] for a, b in pairwise(stretches))
+            for label, kept, times in stretches:
                 yield (
                     key,
                     label,
@@ -185,12 +191,16 @@ class Reader:
         labels: list[Column],
         readings: Array,
         among: Array | None = None,
+        cut_at_falls: bool = False,
     ) -> Iterator[tuple[str, Array, Array]]:
         """For each stretch of one run under one unbroken clock: its label, rows and times."""
         timed, events = ~np.isnan(stamps.values), Counter[str]()
         rows = np.flatnonzero(timed) if among is None else among[timed[among]]
         for label, own in _by_run(labels, rows):
-            if time:
+            if cut_at_falls:
+                for piece in np.split(own, np.flatnonzero(np.diff(stamps.values[own]) < 0) + 1):
+                    yield label, piece, stamps.values[piece]
+            elif time:
                 yield from (
                     (label, *x) for x in in_time_order(time[-1], stamps, own, readings, events)
                 )

@@ -18,10 +18,12 @@ def tidied(content: bytes) -> bytes:
     head = [line.strip() for line in islice(io.BytesIO(content), _HEAD_LINES)]
     body = [line for line in head if line][-60:]
     body = body[len(body) // 2 :]
-    ended = sum(bool(_CLOSING.search(line)) and line.count(b";") < 2 for line in body)
+    opened = sum(bool(_OPENING.match(line)) for line in body)
     enclosed = content[-200:].rstrip(b"\n ;").endswith(b"]") and any(map(_OPENING.match, head))
-    if 2 * ended > len(body) or enclosed:
+    if enclosed or 2 * min(opened, sum(bool(_CLOSING.search(x)) for x in body)) > len(body):
         content = _CLOSING.sub(b"", _OPENING.sub(b"", content))
+    elif 2 * sum(line.find(b";") == len(line) - 1 for line in body) > len(body):
+        content = re.sub(rb";[ \t]*$", b"", content, flags=re.MULTILINE)
     if body and all(line.count(b",\t") == line.count(b"\t") > 0 for line in body[:-1] or body):
         content = content.replace(b",\t", b",")
     top = b"".join(islice(io.BytesIO(content), _NAME_LINES))

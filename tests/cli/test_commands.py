@@ -195,8 +195,7 @@ def test_warnings_name_flags_and_come_once(run):
     time = np.cumsum(rng.exponential(1, 300) + 0.2)
     pd.DataFrame({"t": time, "u": 5.0, "z": 3 * (1 - np.exp(-time / 40))}).round(6).to_csv("a.csv")
     fit = "fit", "a.csv", "--time", "t", "--input", "u", "--output", "z"
-    advised = re.search(r"such as ([\d.]+\d)", run(*fit, status=2).err)[1]
-    lines = run(*fit, "--sample-time", advised, "--holdout", 0.2).err.splitlines()
+    lines = run(*fit, "--holdout", 0.2).err.splitlines()
     assert sum("--rest" in line for line in lines) == 1
     assert not any("=" in line or "left out" in line for line in lines)
 

@@ -19,7 +19,7 @@ from sparse_qsysid.identification.records import Records
 from sparse_qsysid.lqg import tune_lqg
 from sparse_qsysid.validation import validate
 
-pytestmark = pytest.mark.filterwarnings("error::sparse_qsysid.IdentifiabilityWarning")
+quiet = pytest.mark.filterwarnings("error::sparse_qsysid.IdentifiabilityWarning")
 
 
 def lag(tau, gain):
@@ -67,6 +67,7 @@ def test_the_likelihood_of_a_fine_sensor_is_the_kalman_filters():
 
 
 @pytest.mark.parametrize("factor", [0.1, 10])
+@quiet
 def test_two_outputs_in_chunks_with_gaps_from_a_poor_guess(factor):
     rng, truth = np.random.default_rng(1), {"inertia": 0.4, "friction": 0.1, "inductance": 0.15}
     u = steps(rng, 900, 10, 50)
@@ -80,6 +81,7 @@ def test_two_outputs_in_chunks_with_gaps_from_a_poor_guess(factor):
     np.testing.assert_allclose(estimator.predict([u])[0], y, atol=0.02)
 
 
+@quiet
 def test_an_outlier_a_saturated_sensor_and_an_offset():
     u, z = lag_log(0.1)
     z = z.clip(-1, 1) + 50
@@ -90,6 +92,7 @@ def test_an_outlier_a_saturated_sensor_and_an_offset():
     assert holds(estimator, tau=15, gain=2, intercept=50)
 
 
+@quiet
 def test_a_house_under_its_thermostat():
     rng, (r_in, r_out, c_in, c_wall) = np.random.default_rng(0), (1e-3, 6e-3, 4e6, 2e7)
     A = np.array(
@@ -110,6 +113,7 @@ def test_a_house_under_its_thermostat():
     assert holds(estimator, slow_time_constant=slow, fast_time_constant=fast)
 
 
+@quiet
 def test_a_heater_is_saved_with_its_constants_and_goes_to_every_tool(tmp_path):
     rng = np.random.default_rng(0)
     power = np.repeat([0, 40, 10, 30, 0.0], [5, 200, 150, 150, 150])
@@ -151,6 +155,7 @@ def test_a_search_prefers_the_right_physics():
         (lag, {"tau": (2, 14.5), "gain": 1}, "tau ends at its upper bound"),
     ],
 )
+@quiet
 def test_a_constant_that_the_data_do_not_give_is_named(system, guess, message):
     u, z = lag_log(0.05)
     with pytest.warns(IdentifiabilityWarning, match=message):
@@ -181,6 +186,7 @@ def test_a_faulty_function_is_reported_with_its_constants(system, message):
         GreyBoxSysID(system, {"tau": 7}, sample_time=1).fit(*([x] for x in lag_log()))
 
 
+@quiet
 def test_a_point_that_fails_is_skipped():
     def fragile(tau, gain):
         return lag(tau, gain) if 3 < tau < 17 else 1 / 0

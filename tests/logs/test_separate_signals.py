@@ -83,7 +83,7 @@ def test_sheets_are_chosen_and_those_left_are_named(tmp_path):
         FRAME[:50].to_excel(book, sheet_name="Tue", index=False)
     assert "'Tue' would also do" in str(read(path).report)
     assert [len(chunk) for chunk in read(path, sheet=["tue", "Mon"]).inputs] == [50, N]
-    with pytest.raises(ValueError, match="no sheet 'Wed'. Its sheets are 'Mon', 'Tue'"):
+    with pytest.raises(ValueError, match=r"no sheet 'Wed'\. Its sheets are 'Mon', 'Tue'"):
         read(path, sheet="Wed")
 
 

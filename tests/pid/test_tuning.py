@@ -48,7 +48,7 @@ def test_the_loop_is_stable_and_has_the_margins_stated(model, kind):
     assert found.sensitivity == pytest.approx(peak(model, found), rel=2e-3)
     assert found.sensitivity <= 1.6
     peaks = np.array([peak(x, found) for x in model.sample(100, random_state=1)])
-    assert np.mean(peaks <= 1.6) >= 0.87
+    assert np.mean(peaks <= 1.6 * (1 + 2e-3)) >= 0.87
     assert peaks.max() > 1.55 or kind == "PID"
     data = response(model) * found.to_control()(np.exp(1j * OMEGA))
     gains, phases = control.stability_margins(control.frd(data, OMEGA), returnall=True)[:2]
@@ -92,7 +92,7 @@ def test_one_level_of_a_coarse_sensor_does_not_slam_the_actuator(kind):
     rng = np.random.default_rng(0)
     u = steps(rng, 900)
     estimator = default_fit(u, rounded(lags(u, 30), 0.2, rng, 0.03))[0]
-    found = tune_pid(estimator, kind)
+    found = tune_pid(estimator, kind, max_overshoot=np.inf)
     first_move = control.step_response(found.to_control(), 3).outputs[0]
     # The noise counts too, so a level alone may move the input by somewhat less.
     assert 0.7 * found.jump < 0.2 * first_move <= found.jump * 1.001
@@ -237,6 +237,7 @@ def test_a_process_model_keeps_both_lags_behind_a_long_dead_time():
 def test_an_output_curves_limit_is_given_as_the_sensor_reads_it():
     rng = np.random.default_rng(0)
     u = steps(rng, 2000, 15, 50)
-    y = np.minimum(60 + 30 * lags(u, 10), 70) + 0.05 * rng.normal(size=2000)
+    y = 60 + 30 * lags(u, 10)
+    y = rounded(np.minimum(y, 70 + 0.06 * (y - 70)), 0.05, rng, 0.01)
     model = default_fit(u, y, curves="output")[0].model_
     assert model.summary().estimate["upper limit of output 0"] == pytest.approx(70, abs=0.3)
