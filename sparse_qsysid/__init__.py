@@ -34,7 +34,7 @@ __all__ = [
     "RowOrderWarning",
     "load_model",
 ]
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Loaded on first use, so that the command's --help does not wait for scikit-learn and Numba.
 _MODULES = ("exceptions", "poles", "quantizer", "curve", "continuous", "model", "estimator")

@@ -25,6 +25,9 @@ MODULES = [
     ".datasets",
     ".logs",
     ".pid",
+    ".lqg",
+    ".observer",
+    ".greybox",
 ]
 PUBLIC = {
     name: getattr(module, name)

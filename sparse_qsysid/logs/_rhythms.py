@@ -32,7 +32,7 @@ def rhythms(intervals: Sequence[Array], precision: float, given: float | None) -
             steps = [_steps_by_coarse_clock(x, period, tick, longest, regular) for x in intervals]
             note = f"the clock ticks only every {tick:.3g} s, so rows were spread evenly"
             yield Rhythm(period, steps, tick, note)
-    typical = given or typical_interval(joined)
+    typical = given or _sharpened(typical_interval(joined), joined)
     if (
         given
         and np.median(joined) > 3 * given
@@ -44,6 +44,15 @@ def rhythms(intervals: Sequence[Array], precision: float, given: float | None) -
     for period in () if given else _finer_periods(joined, typical):
         note = f"the rate changes, so rows were laid on a grid of {period:g} s"
         yield Rhythm(period, [_steps(x / period) for x in intervals], 0.0, note)
+
+
+def _sharpened(period: float, intervals: Array) -> float:
+    """Return the period as the long gaps show it too, if they are whole numbers of samples."""
+    ratios = intervals / period
+    long = ratios[ratios > LONG_GAP]
+    if len(long) < _FEWEST_BEATS or np.abs(long - long.round()).max() > 0.15:
+        return period
+    return float(intervals.sum() / ratios.round().sum())
 
 
 def typical_interval(intervals: Array) -> float:

@@ -22,6 +22,14 @@ def test_a_rhythm_that_drifts_and_stalls_is_one_sample_a_row():
     assert "the rhythm drifts between 0.052" in str(log.report)
 
 
+def test_long_gaps_of_whole_samples_do_not_slip():
+    rng = np.random.default_rng(2)
+    rows = np.cumsum(rng.choice([1, 1, 2, 90], 400))
+    frame = pd.DataFrame({"time": 60 * rows + rng.uniform(0, 2, 400), "valve": 1, "level": rows})
+    readings = read(frame, hold=True).readings[0]
+    assert_array_equal(np.flatnonzero(readings.notna()), rows - rows[0])
+
+
 def test_uneven_rows_get_a_grid_if_their_input_is_set_in_steps():
     times = np.random.default_rng(0).uniform(1, 7, N).cumsum()
     log = read(FRAME.assign(time=times))

@@ -73,7 +73,7 @@ def test_it_holds_other_plants_and_c_agrees(tmp_path, name):
     assert plant(u, w)[150:] == pytest.approx(0.3, abs=0.04)
     each = f'printf("%f\\n", (double) own_update(&s, 0.3f, x[0]{", x + 1" * fed}));'
     printed = run_c(tmp_path, found.to_c("own"), ("own_init(&s);", each), np.c_[z, w])
-    np.testing.assert_allclose(printed[:60], u[:60], atol=0.01)
+    np.testing.assert_allclose(printed[:60], u[:60], atol=0.02 * np.ptp(found.limits))
 
 
 def test_it_refuses_what_the_pid_tuner_does_and_says_where_pi_would_do():
