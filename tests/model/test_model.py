@@ -201,6 +201,16 @@ def test_a_file_of_format_3_opens_whole():
     assert width.lower < 0.6 < width.upper < 0.9
 
 
+def test_a_file_of_format_4_opens_whole():
+    """It has an output with a dead time of its own, and a constant."""
+    model = load_model(ROOT / "tests/data/model_format_4.json")
+    expected = json.loads((ROOT / "tests/data/model_format_4_expected.json").read_text())
+    assert_allclose(model.simulate(expected["inputs"]), expected["from_rest"], atol=1e-9)
+    assert_allclose(model.summary()[:2], expected["summary"], rtol=1e-3)
+    assert list(model.output_delays) == expected["output_delays"] != [0, 0]
+    assert model.constants.loc["tau"].tolist() == [15, 14, 16]
+
+
 @pytest.mark.parametrize(
     "change",
     [
