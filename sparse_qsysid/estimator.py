@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ._workflow.base import ModelEstimator
+from ._workflow.base import ModelEstimator, adopt
 from ._workflow.black_box import fit_black_box
 from .model import AnyModel, LinearModel, parts_of
 from .poles import PoleRegion
@@ -171,7 +171,7 @@ class QuantizedSparseSysID(ModelEstimator):
             raise ValueError(f"model must be one that load_model or a fit gives; got {model!r}.")
         curved = not isinstance(model, LinearModel)
         estimator = cls(curves=curved, integrator=parts_of(model).system.has_integrator)
-        estimator._adopt(model)
+        adopt(estimator, model)
         share = parts_of(model).smoother.outlier_fractions[0]
         return estimator.set_params(
             quantizer=estimator.quantizer_,

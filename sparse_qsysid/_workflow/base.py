@@ -22,6 +22,9 @@ class ModelEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """An estimator whose `fit` finds a `model_`."""
 
     quantizer: Any
+    model_: Any
+    quantizer_: Any
+    epsilon_: Any
 
     def predict(
         self, X: Any, readings: Any = None, *, start: str = "zero", return_std: bool = False
@@ -97,24 +100,8 @@ class ModelEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _adopt_fit(self, model: AnyModel, data: Training, outliers: Array) -> None:
         validate_data(self, data.chunks.header, skip_check_array=True)
-        self._adopt(data.labelled(model))
+        adopt(self, data.labelled(model))
         self.outliers_ = self._restore(data.chunks, outliers, fill=False)
-
-    def _adopt(self, model: AnyModel) -> None:
-        parts, single = parts_of(model), model.n_outputs == 1
-        self.model_: Any = model
-        self.order_, self.poles_, self.intercept_ = (
-            model.order,
-            model.poles,
-            linear_part(model).intercept,
-        )
-        self.quantizer_: Any = parts.quantizers[0] if single else list(parts.quantizers)
-        self.epsilon_: Any = (
-            parts.smoother.epsilons[0] if single else np.array(parts.smoother.epsilons)
-        )
-        self.n_features_in_ = model.n_inputs
-        if model.input_names is not None:
-            self.feature_names_in_ = np.array(model.input_names, dtype=object)
 
     def _outputs(
         self, chunks: Chunks, readings: Any, start: str, with_std: bool
@@ -128,6 +115,22 @@ class ModelEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _restore(self, chunks: Chunks, flat: Array, fill: float | bool = np.nan) -> Any:
         names = self.model_.output_names
         return chunks.restore(chunks.from_runs(flat, fill), names and list(names))
+
+
+def adopt(estimator: Any, model: AnyModel) -> None:
+    """Give an estimator the fitted attributes that follow from its model."""
+    parts, single = parts_of(model), model.n_outputs == 1
+    estimator.model_ = model
+    estimator.order_, estimator.poles_, estimator.intercept_ = (
+        model.order,
+        model.poles,
+        linear_part(model).intercept,
+    )
+    estimator.quantizer_ = parts.quantizers[0] if single else list(parts.quantizers)
+    estimator.epsilon_ = parts.smoother.epsilons[0] if single else np.array(parts.smoother.epsilons)
+    estimator.n_features_in_ = model.n_inputs
+    if model.input_names is not None:
+        estimator.feature_names_in_ = np.array(model.input_names, dtype=object)
 
 
 def read_inputs(estimator: ModelEstimator, X: Any) -> Chunks:

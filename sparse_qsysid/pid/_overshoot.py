@@ -106,8 +106,8 @@ class _Trials:
 def without_overshoot(design: Design, gains: Gains, limit: float, laws: Laws) -> Outcome:
     """Return the most integral action whose overshoot is within `limit`, under its quickest law.
 
-    A move that overshoots even under slow gains, as with a
-    plant that rings, is held to little more than that.
+    A move that overshoots even under slow gains, as with a plant that rings, is held to little more
+    than that.
     """
     problem = design.problem
     trials = _Trials(problem, gains, laws, _MODELS, _STEPS)

@@ -194,7 +194,7 @@ def test_dead_time_of_thousands_of_samples_in_an_oversampled_log(rng):
     ids=["codes", "a run of codes", "glitches", "off the lattice"],
 )
 @pytest.mark.parametrize("drift", [0, 0.3])
-def test_wild_readings_are_found_marked_and_reported(rows, value, drift, rng):
+def test_outliers_are_found_marked_and_reported(rows, value, drift, rng):
     u = steps(rng, 800)
     y = 20 + lags(u, 15) + wander(rng, 800, 0.995, drift)
     z = rounded(y, 0.03223, rng, 0.02)
@@ -306,7 +306,7 @@ def test_a_plant_that_fits_worse_than_the_mean_is_warned_of(rng):
     )
 
 
-def test_readings_that_flicker_at_a_threshold_are_not_wild(rng):
+def test_readings_that_flicker_at_a_threshold_are_no_outliers(rng):
     u = steps(rng, 3000, 150, 400)
     y = lags(u, 60) + wander(rng, 3000, 0.995, 0.05)
     estimator, warned = default_fit(u, rounded(y, 0.6, rng, 0.004))

@@ -38,7 +38,7 @@ def test_rounding_does_not_change_the_models_that_a_seed_draws(seed):
         assert_allclose(one.step_response(30), 3 * other.step_response(30), rtol=1e-5, atol=1e-8)
 
 
-def test_a_large_offset_does_not_hide_a_wild_reading_from_validate():
+def test_a_large_offset_does_not_hide_an_outlier_from_validate():
     data = plant(*RESONANT)
     data.readings[0][70] = -3 * np.sign(data.readings[0][70])
     readings, sensor = [z + 1e10 for z in data.readings], Quantizer(data.levels + 1e10)

@@ -13,10 +13,8 @@ _MANY = 0.2  # of the readings; by chance, at most a third as many repeat
 _FINEST = 1e-4  # of scaled outputs, for the cell of an exact reading
 _LASTING = 0.5
 _FROZEN = 25.0  # the log-likelihood that one run must be improbable by
-_JUMP, _FEWEST_RUNS = (
-    2.5,
-    6,
-)  # of the least change; and the runs between such jumps that show a period
+_JUMP = 2.5  # times the least change
+_FEWEST_RUNS = 6  # between such jumps, to show a period
 _REGULAR = 0.9  # the share of all runs that must last half of that period
 
 

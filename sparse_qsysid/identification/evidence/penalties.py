@@ -50,9 +50,7 @@ def structure_penalty(data: Aligned, fit: Fit, disturbed: bool, skipped: float) 
     cost -= math.lgamma(1 + n_pairs)
     lifetimes = 1 / (1 - np.abs(with_conjugates(fit.modes)))
     cost += _EACH_LOG_LIFETIME * np.log1p(_OUTLASTED * lifetimes / data.n_samples).sum()
-    if (
-        data.structure.at_rest
-    ):  # a test with a step or two has very likely begun so, and a busy log has not
+    if data.structure.at_rest:  # a step test has very likely begun so, and a busy log has not
         cost += float(np.log1p(data.n_moves).sum()) - math.log(_BUSY)
     return (
         cost

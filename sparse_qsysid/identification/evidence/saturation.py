@@ -16,14 +16,10 @@ from ..records import Records
 from .candidate import Candidate
 
 _FEWEST = 3  # readings at an end
-_PROMISING = (
-    5.0  # the log-likelihood that opening must gain on the same structure, to be searched anew
-)
+_PROMISING = 5.0  # the log-likelihood that opening must gain on one structure, for a new search
 _NEARER = 0.8  # of the plant's error between the ends
-_EVIDENCE, _EVIDENCE_EACH = (
-    3.0,
-    0.01,
-)  # of log-likelihood, and nats for each reading: plants are not linear
+# Of log-likelihood: in all, and for each reading, since plants are not linear.
+_EVIDENCE, _EVIDENCE_EACH = 3.0, 0.01
 
 Flags = Sequence[tuple[bool, bool]]
 

@@ -113,15 +113,15 @@ def test_exact_readings_give_the_exact_system():
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("options", [{}, {"epsilon": "auto"}, {"refine": False}], ids=str)
-def test_wild_readings_are_set_aside(options):
+def test_outliers_are_set_aside(options):
     data = plant(*RESONANT)
-    wild = [(0, 1), (0, 70), (1, 33), (2, 149)]
-    for chunk, row in wild:
+    outlying = [(0, 1), (0, 70), (1, 33), (2, 149)]
+    for chunk, row in outlying:
         data.readings[chunk][row] = -3 * np.sign(data.readings[chunk][row])
     estimator = data.fit(outlier_fraction=0.02, **options)
     flagged = np.array(estimator.outliers_)
     assert estimator.consistent_
-    assert all(flagged[place] for place in wild)
+    assert all(flagged[place] for place in outlying)
     assert flagged.sum() <= 9
     needed = noise_needed(estimator, data.inputs, data.readings, data.levels)
     assert_array_equal(needed > estimator.epsilon_ + 1e-7, flagged.ravel())

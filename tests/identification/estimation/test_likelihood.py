@@ -111,9 +111,9 @@ def test_for_coarse_readings_they_are_close_to_numerical_integration(sensor):
     chances = special.ndtr((upper[:, None] - grid) / 0.1) - special.ndtr(
         (lower[:, None] - grid) / 0.1
     )
-    belief, nats, beliefs = stats.norm(0, np.sqrt(noise.variance)).pdf(grid) * 0.01, 0.0, []
+    belief, nll, beliefs = stats.norm(0, np.sqrt(noise.variance)).pdf(grid) * 0.01, 0.0, []
     for chance in chances:
-        nats -= np.log(belief @ chance)
+        nll -= np.log(belief @ chance)
         beliefs.append(belief * chance / (belief @ chance))
         belief = beliefs[-1] @ moves
     later = np.ones(len(grid))
@@ -125,7 +125,7 @@ def test_for_coarse_readings_they_are_close_to_numerical_integration(sensor):
 
     data = cells(lower, upper)
     assert Likelihood((noise,))(np.zeros((1, length)), data).value.sum() == pytest.approx(
-        nats, rel=0.03
+        nll, rel=0.03
     )
     mean, variance = noise.smooth(np.zeros(length), lower, upper, data.starts)
     assert np.abs((mean - exact) / deviation).max() < 0.15

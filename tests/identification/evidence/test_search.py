@@ -140,8 +140,8 @@ def test_a_heavy_tail_is_kept_and_a_glitch_beyond_it_is_not():
     u = steps(rng, 5000)
     z = lags(u, 10) + 0.01 * rng.laplace(size=5000) * rng.exponential(size=5000) ** 0.5
     z[3000] += 3
-    wild = np.flatnonzero(default_fit(u, z)[0].outliers_[0])
-    assert (3000 in wild, len(wild) <= 4) == (True, True)
+    outlying = np.flatnonzero(default_fit(u, z)[0].outliers_[0])
+    assert (3000 in outlying, len(outlying) <= 4) == (True, True)
 
 
 def test_readings_under_a_quick_disturbance_leave_no_lasting_level():
@@ -193,7 +193,7 @@ def test_the_band_allows_for_a_disturbance_that_is_slower_than_it_looks():
     assert sum(held) >= 11
 
 
-def test_a_coarse_reading_that_skips_a_level_is_wild_and_one_that_flickers_is_not():
+def test_a_coarse_reading_that_skips_a_level_is_an_outlier_and_one_that_flickers_is_not():
     rng = np.random.default_rng(0)
     u = steps(rng, 2000, 100, 300)
     sensor = Quantizer([-0.6, -0.2, 0.2, 0.6])
