@@ -28,7 +28,12 @@ _WORTH = 0.2  # of that, which the score test must promise
 
 
 def of_constants(physics: Physics, centre: Array, covariance: Array) -> Iterator[str]:
-    """Yield a message for constants at their bounds, and one for those that are not determined."""
+    """Yield a message for each assumption, bound and lack of data that constants rest on."""
+    if physics.starts_cold:
+        yield (
+            "The power never changes, so the heater was taken to begin at the ambient temperature. "
+            "If it was warm, the constants are wrong: log some seconds before the step."
+        )
     unknowns = physics.unknowns
     variances = np.diag(covariance)[: len(unknowns)].copy()
     for n, (unknown, coordinate) in enumerate(zip(unknowns, centre, strict=False)):

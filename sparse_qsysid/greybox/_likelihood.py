@@ -98,11 +98,12 @@ class Likelihood:
             np.errstate(all="ignore"),
         ):
             plant = self.plant(coordinates)
+            before = data.inputs[data.first_rows] * (not self.physics.starts_cold)
             static = plant.D @ data.inputs.T + plant.intercept[:, None]
             cost = filter_record(
                 *(plant.A, plant.Q, plant.C, plant.white**2, data.inputs @ plant.B.T),
                 *(data.lower - static, data.upper - static, data.starts),
-                np.ascontiguousarray(plant.rest_states(data.inputs[data.first_rows])),
+                np.ascontiguousarray(plant.rest_states(before)),
                 plant.first**2 * np.eye(len(plant.A)),
                 found,
             )

@@ -69,6 +69,7 @@ class Physics:
     n_intercepts: int = 0
     units: Mapping[str, str] = field(default_factory=dict)
     report: Callable[[dict[str, Any]], dict[str, Any]] = dict  # adds what follows from constants
+    starts_cold: bool = False  # at rest under no input, rather than under a chunk's first
 
     def constants(self, coordinates: Array) -> dict[str, Any]:
         """Return each unknown's value, or its values for a row of coordinates."""

@@ -94,7 +94,8 @@ def _guess_heater(data: Records, sample_time: float) -> Physics:
     # The spread is wide enough for a log that never cooled down.
     ambient = Unknown("ambient", coldest, float(abs(coldest) + rise.max()) or 1.0, 0.0)
     unknowns = *_unknowns(capacity=lag * loss, loss=loss, sensor_lag=lag / 10), ambient
-    return Physics(_heater, unknowns, (1, 1), n_intercepts=1, report=report)
+    cold = not data.n_moves.any()  # a step test that began with the step
+    return Physics(_heater, unknowns, (1, 1), n_intercepts=1, report=report, starts_cold=cold)
 
 
 class Template(NamedTuple):

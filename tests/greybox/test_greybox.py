@@ -132,6 +132,15 @@ def test_a_heater_is_saved_with_its_constants_and_goes_to_every_tool(tmp_path):
     assert tune_lqg(model).sensitivity <= 1.6
 
 
+def test_a_heater_that_is_logged_from_its_step_on_is_taken_to_begin_cold():
+    power = np.full(300, 40.0)
+    plant = [[-0.2 / 15, 0], [1 / 6, -1 / 6]], [[1 / 15], [0]], [[0, 1]]
+    z = rounded(22 + simulate(plant, power), 0.25, np.random.default_rng(0), 0.1)
+    with pytest.warns(IdentifiabilityWarning, match="begin at the ambient"):
+        estimator = GreyBoxSysID("heater", sample_time=1).fit([power], [z])
+    assert holds(estimator, capacity=15, loss=0.2, ambient=22)
+
+
 def test_a_search_prefers_the_right_physics():
     u, z = lag_log(length=900)
     systems = [lambda tau, gain: lag(tau, 1), lag]

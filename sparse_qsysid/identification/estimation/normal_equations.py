@@ -147,9 +147,8 @@ def _products(
         held = data.driving[data.first_rows]
         held = np.c_[probe[0, data.first_rows], held] if joint else held
         _tie_to_rest(dynamics, held, gram, by_chunk)
-    if (
-        data.structure.all_pole
-    ):  # the other directions get no information, so their prior holds them at zero
+    if data.structure.all_pole:
+        # The other directions get no information, so their prior holds them at zero.
         change = identity(size).copy()
         change[first : first + order, first : first + order] = dynamics.without_zeros
         gram, by_chunk = change @ gram @ change, by_chunk @ change

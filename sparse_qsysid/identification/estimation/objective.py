@@ -40,9 +40,8 @@ class Ridges(NamedTuple):
             diagonal[size_of_b - dynamics.order : size_of_b - 1] = (
                 PINNED  # the offset feeds it alone
             )
-            if (
-                data.structure.at_rest and not data.inputs[data.first_rows].any()
-            ):  # so it balances there
+            if data.structure.at_rest and not data.inputs[data.first_rows].any():
+                # It then balances there.
                 diagonal[size_of_b - 1] = PINNED
         return diagonal
 
