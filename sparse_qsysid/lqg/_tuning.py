@@ -28,7 +28,7 @@ from ._law import Law, regulator_of, response, steady_gain
 _WEIGHTS = 10.0 ** np.arange(1.5, -3.6, -0.5)
 _LOAD_STEPS, _BISECTIONS = (1e-2, 3e2), 8
 _NEARLY = 0.8  # of the most integral action, within which the set point's response decides
-_OVERSHOOT, _MOST_OVERSHOOT = 0.03, 0.05  # that counts as none, and that is allowed
+_OVERSHOOT, _NOTABLE = 0.03, 0.05  # that counts as none, and that gets a note
 _LITTLE = 1.3  # times a PI controller's integral gain
 _MOST_STEPS = 200_000
 
@@ -54,8 +54,8 @@ def tune_lqg(
 ) -> LQGController:
     """Return a regulator and an observer, designed together to be safe on the plausible models.
 
-    Of the designs that overshoot by 5% at most and have nearly the most integral action, it is the
-    one that settles soonest. It feeds the other inputs forward, and undoes the model's curves.
+    Of the designs with nearly the most integral action, it is the one that overshoots least, and
+    then settles soonest. It feeds the other inputs forward, and undoes the model's curves.
 
     Parameters
     ----------
@@ -85,7 +85,10 @@ def tune_lqg(
             design = Design.of(_between_curves(problem))
         inner, pair = design.problem, (problem.output, problem.input)
         law = Law(model, pair, problem.ratio, 1.0, 1.0, problem.limits)
-        for judged in _by_response(problem, law, _safe_trials(design, law, _WEIGHTS), inner):
+        trials = _safe_trials(design, law, _WEIGHTS)
+        most = max(x.integral for x in trials) if trials else 0.0
+        lively = [x for x in trials if x.integral > _NEARLY * most]
+        for judged in _by_response(problem, law, lively, inner):
             if (margins := inner.margins(judged[0].response)).sensitivity <= max_sensitivity:
                 break
         else:
@@ -97,6 +100,11 @@ def tune_lqg(
         alone = _safe_trials(design.first(1), law, np.array([trial.weight]))
         ratio = trial.integral / abs(for_pi.pi().ki)
     notes = []
+    if overshoot > _NOTABLE:
+        notes.append(
+            "The overshoot is that of the worst of several moves. To lessen it, ramp the set "
+            "point, or use a PID controller, which holds it within a limit."
+        )
     if ratio < _LITTLE:
         notes.append(
             "It gains little over a PI controller, which is simpler: dead time or the model's "
@@ -187,13 +195,10 @@ def _bisect(safe: Callable[[float], _Trial | None], low: float, high: float) -> 
 def _by_response(
     problem: Problem, law: Law, trials: list[_Trial], inner: Problem
 ) -> list[tuple[_Trial, float, float]]:
-    """Return the trials worth having, with their overshoot and settling time, the best first."""
+    """Return each trial with its overshoot and settling time, the best first."""
     bench = Bench(problem.model, problem.input, problem.output, problem.limits, problem.ratio)
     judged = []
-    least = 0.0  # the integral action that is worth a simulation
-    for trial in sorted(trials, key=lambda x: -x.integral):
-        if trial.integral < least:
-            break
+    for trial in trials:
         crossover, plant = inner.margins(trial.response).crossover, inner.own[0]
         count = int(min(20 / crossover + 4 * plant.slowest, _MOST_STEPS))
         own = replace(law, weight=trial.weight, load_step=trial.load_step)
@@ -201,10 +206,5 @@ def _by_response(
         for move in bench.moves(crossover):
             rig = bench.rig(problem.model, move, move.through_sensor)
             results.append(move.judge(own.run(rig, move.first, loads + move.set_point, loads)[0]))
-        overshoot = float(max(x for x, _ in results))
-        judged.append((trial, overshoot, float(results[0][1])))
-        if overshoot <= _MOST_OVERSHOOT:
-            least = least or _NEARLY * trial.integral
-    # Where every design overshoots, as on a plant that rings, those near the least are alike.
-    calm = max(_OVERSHOOT, 1.2 * min((x[1] for x in judged), default=0) * (not least))
-    return sorted(judged, key=lambda x: (max(x[1], calm), x[2], -x[0].integral))
+        judged.append((trial, float(max(x for x, _ in results)), float(results[0][1])))
+    return sorted(judged, key=lambda x: (max(x[1], _OVERSHOOT), x[2], -x[0].integral))
