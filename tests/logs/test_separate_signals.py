@@ -130,7 +130,7 @@ def test_matlab_vectors_of_other_lengths_are_listed_and_may_have_their_own_clock
         read(content, "a(1)", "a(2)", "c")
     vectors = {"tu": FRAME.time - 2, "u": np.r_[0, VALVE[:-1]], "tz": FRAME.time, "z": LEVEL}
     content = matlab({name: np.array(x) for name, x in vectors.items()})
-    assert_array_equal(read(content, ["tu", "tz"], "u", "z").inputs[0].u[:-1], VALVE[:-1])
+    assert_array_equal(read(content, ["tu", "tz"], "u", "z").inputs[0].u.iloc[:-1], VALVE[:-1])
 
 
 def test_a_clock_that_restarts_in_long_format_begins_a_chunk():
