@@ -86,8 +86,7 @@ class Observer:
         self._n_past, self._started = int(found.delays.max()) + 1, False
         self._results, self._period = np.zeros((3, model.n_outputs)), model.sample_time or 1.0
         self._sizes = model.n_inputs, model.n_outputs
-        ranges = parts.input_ranges
-        self._usual = np.zeros(model.n_inputs) if ranges is None else np.mean(ranges, axis=1)
+        self._usual = parts.usual_inputs
         observer.hold(self._filter, self._state, self._usual, self._n_past)
 
     def update(self, reading: Any, input: Any = None) -> Estimate:

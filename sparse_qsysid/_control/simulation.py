@@ -80,8 +80,7 @@ class Bench:
 
     def inputs(self, first: float) -> Array:
         """Return all of the inputs, with `first` for the one that is tuned."""
-        ranges = parts_of(self.model).input_ranges
-        inputs = np.zeros(self.model.n_inputs) if ranges is None else np.mean(ranges, axis=1)
+        inputs = parts_of(self.model).usual_inputs
         inputs[self.input] = first
         return inputs
 

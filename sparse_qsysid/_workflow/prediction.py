@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -69,21 +69,27 @@ def model_readings(model: AnyModel, chunks: Chunks, name: str, values: Any) -> A
 
 
 def suspects_among(chunks: Chunks, readings: Array, shares: Sequence[float | None]) -> Array:
-    """For the outputs whose share of outliers is not stated."""
-    suspects = np.zeros(readings.shape, dtype=bool)
-    for j, share in enumerate(shares):
-        if share is None and chunks.runs:
-            suspects[j] = screen(np.concatenate(chunks.runs), readings[j])
-    return suspects
+    """Return the mask of readings that are outliers whatever the plant."""
+    return _marked(screen, chunks, readings, shares)
 
 
 def repeats_among(chunks: Chunks, readings: Array, shares: Sequence[float | None]) -> Array:
-    """Return the mask of readings that a slow sensor only repeated, where no share is stated."""
-    repeats = np.zeros(readings.shape, dtype=bool)
+    """Return the mask of readings that a slow sensor only repeated."""
+    return _marked(find_repeats, chunks, readings, shares)
+
+
+def _marked(
+    find: Callable[[Array, Array], Array],
+    chunks: Chunks,
+    readings: Array,
+    shares: Sequence[float | None],
+) -> Array:
+    """Return the mask that `find` gives for each output whose share of outliers is not stated."""
+    mask = np.zeros(readings.shape, dtype=bool)
     for j, share in enumerate(shares):
         if share is None and chunks.runs:
-            repeats[j] = find_repeats(np.concatenate(chunks.runs), readings[j])
-    return repeats
+            mask[j] = find(np.concatenate(chunks.runs), readings[j])
+    return mask
 
 
 def gather(

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from .._utils.support import Array
+from .._utils.time_units import TIME_UNITS
 from .._utils.wording import option
 from ._chunking import SPARSE_SHARE, Run, hold_advice
 from ._holding import mean_over_samples
 from ._report import LogReport
 from ._stamps import Stamps
 
-_DAY = 86_400.0
+_DAY = TIME_UNITS["d"]
 
 
 class Signal(NamedTuple):

@@ -161,8 +161,7 @@ class Law:
 
     def run(self, rig: Rig, first: float, set_points: Array, loads: Array) -> Array:
         """Return the outputs and the inputs of the closed loop, with the other inputs as usual."""
-        ranges, results = parts_of(self.model).input_ranges, np.zeros((2, len(loads)))
-        usual = np.zeros(self.model.n_inputs) if ranges is None else np.mean(ranges, axis=1)
+        usual, results = parts_of(self.model).usual_inputs, np.zeros((2, len(loads)))
         inputs = np.append(first, np.delete(usual, self.pair[1]))
         state = self.at_rest(inputs, Curve(*rig.out)(0.0))
         loop = tuple(rig), tuple(self.filter), tuple(state), tuple(self.regulator)

@@ -63,6 +63,12 @@ class Parts:
     def system(self) -> System:
         return self.smoother.system
 
+    @property
+    def usual_inputs(self) -> Array:
+        """The middle of each input's range, or zeros if the ranges are not known."""
+        ranges = self.input_ranges
+        return np.zeros(len(self.system.timings)) if ranges is None else np.mean(ranges, axis=1)
+
 
 def to_plain(parts: Parts) -> dict[str, Any]:
     system, smoother = parts.system, parts.smoother
