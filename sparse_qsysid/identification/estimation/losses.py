@@ -57,7 +57,11 @@ class Loss(ABC):
     def __call__(self, output: Array, data: Records) -> Terms: ...
 
     def moved(self, step: Array) -> Loss:
-        """After a step in the loss's own coordinates, if it has any."""
+        """Return the loss after a step in its own coordinates, if it has any."""
+        return self
+
+    def held(self) -> Loss:
+        """Return the same loss without derivatives by those coordinates, which is quicker."""
         return self
 
 
@@ -130,6 +134,9 @@ class Likelihood(Loss):
         steps = iter(step.tolist())
         moved = (x.moved([next(steps) for _ in range(x.n_coordinates)]) for x in self.noises)
         return replace(self, noises=tuple(moved))
+
+    def held(self) -> Likelihood:
+        return Likelihood(self.noises)
 
     @cached_property
     def _tables(self) -> list[tuple[Array, Array]]:

@@ -151,7 +151,7 @@ class Objective:
 
     def start(self, dynamics: Dynamics, target: Array, guide: Fit | None = None) -> Fit:
         """A first fit: least squares on `target`, whitened as the loss would."""
-        terms = self.loss(target, self.data)
+        terms = self.loss.held()(target, self.data)
         weights = self.data.seen / terms.variance
         problem = Quadratic(target, weights, np.zeros(target.shape), terms.passes)
         return self.regress(dynamics, problem, self.ridges(guide))[0]

@@ -103,6 +103,7 @@ def _true_gain(
     by_states: Array,
 ) -> float:
     change = objective.linear_parts(fit.dynamics, by_coefficients, by_states)[-1]
-    loss = objective.loss(fit.output + change, objective.data).total - objective.terms(fit).total
+    moved = objective.loss.held()(fit.output + change, objective.data)
+    loss = moved.total - objective.terms(fit).total
     after = shared.distance(by_coefficients) + states.distance(by_states)
     return max(shared.distance() + states.distance() - after - loss, 0.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -20,19 +21,30 @@ _SMOOTH = 0.8  # correlation of readings one decimated sample apart
 
 def search_any_length(data: Records, settings: Settings, trend: bool = False) -> Search:
     """Return the search of `data`; if they are long, from the winners on shorter data."""
+    if (stretch := stretch_of(data, settings)) is None:
+        return Search.from_scratch(data, settings, trend)
+    guide = search_any_length(stretch, settings.for_part(stretch), trend).best()
+    return search_from_stretch(guide, data, settings, trend)
+
+
+def stretch_of(data: Records, settings: Settings) -> Records | None:
+    """Return the part of `data` to search first, or None if they are short enough as they are."""
     size = _MEDIUM if data.n_samples > 2 * _MEDIUM else _SHORT
     lag = max((timing.lag for timing in settings.timings or ()), default=0)
     if data.n_samples <= 2 * max(size, 8 * lag):
-        return Search.from_scratch(data, settings, trend)
-    stretch = data.sample(max(size, 8 * lag), size, max(size // 2, 4 * lag))
-    guides = [
-        search_any_length(stretch, settings.for_part(stretch), trend)
-        .best()
-        .with_trend_as_disturbance()
-    ]
+        return None
+    return data.sample(max(size, 8 * lag), size, max(size // 2, 4 * lag))
+
+
+def search_from_stretch(
+    guide: Candidate, data: Records, settings: Settings, trend: bool = False
+) -> Search:
+    """Return the search of `data` from the winner on a stretch, and that on a slower clock."""
+    guides = [guide.with_trend_as_disturbance()]
     settings.progress.stage(0.9 if data.is_long else 0.5)
     settings.progress.note(f"checking order {guides[0].order} on {data.n_readings} readings")
-    if _is_oversampled(slow := data.decimated(factor := -(-data.n_samples // _SHORT)), data):
+    factor = math.ceil(data.n_samples / _SHORT)
+    if _is_oversampled(slow := data.decimated(factor), data):
         timings = settings.timings and tuple(
             x._replace(lag=x.lag // factor) for x in settings.timings
         )

@@ -13,7 +13,7 @@ from ..records import Records
 from ..settings import Settings
 from .candidate import Candidate
 from .feedthrough import may_be_a_controller, opposes
-from .long_records import search_any_length
+from .long_records import search_any_length, search_from_stretch, stretch_of
 from .saturation import Ends, Flags
 from .search import Search
 
@@ -59,19 +59,30 @@ def _search_without_outliers(
 
 
 def _search_under_feedback(data: Records, settings: Settings) -> tuple[Search, Feedback]:
-    """Return the search, without feedthrough where that would be a controller's inverse."""
+    """Return the search, and how far the inputs were found to follow the readings."""
     feedback = find_feedback(data)
     settings = replace(
         settings, feedthrough=feedback < Feedback.PRESENT, closed_loop=bool(feedback)
     )
-    search = search_any_length(data, settings)
-    free = settings.feedthrough and settings.timings is None
-    if free and may_be_a_controller(search.best(), feedback):
-        later = search_any_length(data, replace(settings, feedthrough=False, closed_loop=True))
-        search = later if opposes(search.best(), later.best()) else search
+    search = _search_without_inverse(data, settings, feedback)
     if feedback == Feedback.SUSPECTED:
         feedback = find_feedback(data, search.best().timings)
     return search, feedback
+
+
+def _search_without_inverse(data: Records, settings: Settings, feedback: Feedback) -> Search:
+    """Return the search, without feedthrough where that would be a controller's inverse."""
+    if (stretch := stretch_of(data, settings)) is None:
+        search = Search.from_scratch(data, settings)
+    else:  # what the stretch rules out need not be searched at full length
+        short = _search_without_inverse(stretch, settings.for_part(stretch), feedback)
+        settings = replace(short.settings, at_rest=settings.at_rest)
+        search = search_from_stretch(short.best(), data, settings)
+    free = settings.feedthrough and settings.timings is None
+    if free and may_be_a_controller(search.best(), feedback):
+        later = search_any_length(data, replace(settings, feedthrough=False, closed_loop=True))
+        return later if opposes(search.best(), later.best()) else search
+    return search
 
 
 def _outliers_of(best: Candidate, data: Records, suspects: Array, settings: Settings) -> Array:
