@@ -105,7 +105,8 @@ def arm_rows(inputs, readings, outputs, **parameters):
     for method, settings in METHODS.items():
         estimator = QuantizedSparseSysID(ARM_SENSOR, **parameters, **settings)
         seconds = timed(estimator.fit, inputs, readings)[1]
-        found, truth = np.array(estimator.predict(inputs, readings=readings)), np.array(outputs)
+        found = np.array(estimator.predict(inputs, readings=readings))
+        truth = np.array(outputs)
         yield {
             "method": method,
             "order": estimator.order_,

@@ -16,7 +16,8 @@ PERIOD, DAY, DAYS = 600, 144, 10
 
 def draw_house(seed):
     """The constants, the inputs and the readings. Some of the heat is not logged."""
-    rng, times = np.random.default_rng(seed), np.arange((DAYS + 2) * DAY)
+    rng = np.random.default_rng(seed)
+    times = np.arange((DAYS + 2) * DAY)
     total, share = 1 / rng.uniform(90, 280), rng.uniform(0.1, 0.2)
     r_in, r_out = share * total, (1 - share) * total
     c_in, c_wall = rng.uniform([2500, 9e4], [7000, 2.2e5]) / [r_in, r_out]
@@ -29,7 +30,9 @@ def draw_house(seed):
         for x in (0.997, 0.9)
     )
     outdoors = 4 + 3 * np.sin(2 * np.pi * times / DAY) + 2.5 * weather
-    state, on, level = np.array([20, 20 - 16 * share]), False, rng.choice([0.5, 1])
+    state = np.array([20, 20 - 16 * share])
+    on = False
+    level = rng.choice([0.5, 1])
     power, readings = np.zeros((2, len(times)))
     for k in times:
         readings[k] = level * np.round((state[0] + 0.05 * rng.normal()) / level)

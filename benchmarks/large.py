@@ -32,7 +32,8 @@ def error_of(found, truth, benchmark):
 
 
 def row_of(name, folder):
-    benchmark, data = BENCHMARKS[name], np.load(folder / f"{name}.npz")
+    benchmark = BENCHMARKS[name]
+    data = np.load(folder / f"{name}.npz")
     u, y, tested, truth = (
         data[key].astype(float) for key in ("u_train", "y_train", "u_test", "y_test")
     )

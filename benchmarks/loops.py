@@ -59,7 +59,9 @@ def simc(heater):
 
 
 def judge(heater, update, set_point):
-    (numerator, denominator), count, rng = heater.plant, heater.horizon, np.random.default_rng(0)
+    numerator, denominator = heater.plant
+    count = heater.horizon
+    rng = np.random.default_rng(0)
     outputs, inputs = np.zeros((2, 2 * count))
     state = np.zeros(max(len(numerator), len(denominator)) - 1)
     for k in range(2 * count):

@@ -61,7 +61,8 @@ OBSERVE = "result = own_update(&s, reading).output; own_predict(&s, 30)"
 
 def fitted_model():
     rng = np.random.default_rng(0)
-    u, denominator = np.repeat(rng.uniform(0, 100, 25), 120), np.poly(np.exp([-1 / 60, -1 / 10]))
+    u = np.repeat(rng.uniform(0, 100, 25), 120)
+    denominator = np.poly(np.exp([-1 / 60, -1 / 10]))
     y = 20 + signal.lfilter(np.r_[np.zeros(21), denominator.sum() / 2], denominator, u)
     z = np.round(2 * y + 0.1 * rng.normal(size=len(u))) / 2
     return QuantizedSparseSysID(delay=21, max_order=2).fit([u], [z]).model_
@@ -86,7 +87,8 @@ def on_the_chip(header, update):
 
 
 def in_python(model, count):
-    observer, (A, B, C) = Observer(model), (np.eye(3) * 0.9, np.ones(3), np.ones(3))
+    observer = Observer(model)
+    A, B, C = np.eye(3) * 0.9, np.ones(3), np.ones(3)
     x, P, Q = np.zeros(3), np.eye(3), np.eye(3)
 
     def interval_step():

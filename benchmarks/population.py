@@ -33,7 +33,8 @@ class Case(NamedTuple):
 
 def draw_plant(rng, shape):
     """With a gain of 1. Also its slowest time constant and its dead time, together."""
-    slow, ratio = np.exp(rng.uniform(np.log(6), np.log(80))), rng.uniform(0.1, 0.5)
+    slow = np.exp(rng.uniform(np.log(6), np.log(80)))
+    ratio = rng.uniform(0.1, 0.5)
     quick = [ratio * slow, 1]
     top, bottom = {
         "one lag": ([1], [1]),
@@ -51,11 +52,13 @@ def draw_plant(rng, shape):
 def draw_case(seed, shapes=SHAPES, experiments=EXPERIMENTS, most_drift=0.2):
     """Read in steps of 1 to 10% of the gain, with noise; in two cases of three, with drift."""
     rng = np.random.default_rng(seed)
-    (plant, time), experiment = draw_plant(rng, rng.choice(shapes)), rng.choice(experiments)
+    plant, time = draw_plant(rng, rng.choice(shapes))
+    experiment = rng.choice(experiments)
     length = (
         int(time * (rng.uniform(5, 9) if experiment == "one step" else rng.uniform(15, 40))) + 60
     )
-    level, pole = 10 ** rng.uniform(-2, -1), np.exp(-1 / (time * rng.uniform(1, 10)))
+    level = 10 ** rng.uniform(-2, -1)
+    pole = np.exp(-1 / (time * rng.uniform(1, 10)))
     drift = signal.lfilter([np.sqrt(1 - pole**2)], [1, -pole], rng.normal(size=4 * length))[
         -length:
     ]
@@ -67,7 +70,9 @@ def draw_case(seed, shapes=SHAPES, experiments=EXPERIMENTS, most_drift=0.2):
     inputs = np.repeat(wanted[:300], holds[:300])[:length]
     if experiment == "one step":
         inputs = 1.0 * (np.arange(length) >= rng.integers(2, length // 5))
-    state, integral, readings = np.zeros(max(map(len, plant)) - 1), 0.0, np.zeros(length)
+    state = np.zeros(max(map(len, plant)) - 1)
+    integral = 0.0
+    readings = np.zeros(length)
     for k in range(length):
         readings[k] = level * np.round((state[0] + added[k]) / level)
         error = inputs[k] / 2 - readings[k]
@@ -92,7 +97,8 @@ def lagged_step(times, lags, dead_time):
 
 def by_hand(case, n_lags):
     """The gain, lags and dead time that simulate best from rest, out of several starts."""
-    times, moves = np.arange(len(case.inputs)), np.diff(case.inputs, prepend=0)
+    times = np.arange(len(case.inputs))
+    moves = np.diff(case.inputs, prepend=0)
 
     def solve(x):
         response = signal.fftconvolve(moves, lagged_step(times, np.exp(x[1:]), x[0]))[: len(times)]

@@ -20,7 +20,9 @@ from sparse_qsysid.validation import validate
 
 def textbook_fit(u, z, before, integrates):
     """The fit in percent."""
-    times, seen, moves = np.arange(len(u)), ~np.isnan(z), np.diff(u, prepend=before)
+    times = np.arange(len(u))
+    seen = ~np.isnan(z)
+    moves = np.diff(u, prepend=before)
 
     def output(x):
         step = lagged_step(times, np.exp(x[1 : 3 - integrates]), x[0])
@@ -40,7 +42,8 @@ def textbook_fit(u, z, before, integrates):
 def judge(folder, entry):
     columns = (entry[key] for key in ("input", "output", "time"))
     log = read_log(folder / entry["file"], *columns, **entry["options"])
-    integrates, rest = entry["textbook"]["form"] == "integrator", entry["rest"]
+    integrates = entry["textbook"]["form"] == "integrator"
+    rest = entry["rest"]
     estimator = QuantizedSparseSysID(integrator=integrates, rest="auto" if rest is None else rest)
     seconds = timed(estimator.fit, log.inputs, log.readings)[1]
     longest = np.argmax([len(chunk) for chunk in log.inputs])

@@ -71,7 +71,8 @@ def arx(u, z, order, direct):
     n, p = z.shape
     past = [np.c_[z, u][order - lag : n - lag] for lag in range(1, order + 1)]
     weights = np.linalg.lstsq(np.hstack([direct * u[order:], *past]), z[order:])[0].T
-    D, by_lag = weights[:, : u.shape[1]], np.vstack(np.hsplit(weights[:, u.shape[1] :], order))
+    D = weights[:, : u.shape[1]]
+    by_lag = np.vstack(np.hsplit(weights[:, u.shape[1] :], order))
     A = np.eye(order * p, k=p)
     A[:, :p] = by_lag[:, :p]
     return A, by_lag[:, p:] + by_lag[:, :p] @ D, np.eye(p, order * p), D
@@ -109,10 +110,8 @@ def simulate(system, u):
 
 def forecast(peer, u, shown, n_rows=np.inf):
     """From the state that best fits the last `n_rows` readings `shown`; with 0, from rest."""
-    output, (a, _, c, _) = (
-        simulate(peer.system, u - peer.input_offset) + peer.output_offset,
-        peer.system,
-    )
+    output = simulate(peer.system, u - peer.input_offset) + peer.output_offset
+    a, _, c, _ = peer.system
     if not n_rows:
         return output
     start = int(max(np.flatnonzero(~np.isnan(shown).all(axis=1))[-1] + 1 - n_rows, 0))

@@ -25,7 +25,8 @@ def make_run(kind, seed):
         np.zeros(rng.integers(8, 30) if kind == "dead time" else 1), denominator.sum()
     ]
     if kind == "integrator":
-        numerator, denominator = np.array([0, (1 - poles[1]) / 20]), np.poly([1, poles[1]])
+        numerator = np.array([0, (1 - poles[1]) / 20])
+        denominator = np.poly([1, poles[1]])
     inputs = np.repeat(rng.uniform(-1, 1, LENGTH), rng.integers(15, 60, LENGTH))[:LENGTH]
     added = 0.02 * rng.normal(size=LENGTH)
     if kind in ("drift", "PI loop", "thermostat"):

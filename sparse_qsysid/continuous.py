@@ -104,7 +104,8 @@ def _pade(seconds: float, order: int) -> tuple[Array, Array, Array, Array]:
     opposite = np.where((row + column) % 2, 2 * np.sign(column - row), 0)
     seen = sizes * (np.arange(order) % 2 != order % 2)
     lossless = np.outer(sizes, sizes) * opposite * (np.minimum(row, column) % 2 == order % 2)
-    matrix, gain = (lossless - 2 * np.outer(seen, seen)) / seconds, 2 * seen / math.sqrt(seconds)
+    matrix = (lossless - 2 * np.outer(seen, seen)) / seconds
+    gain = 2 * seen / math.sqrt(seconds)
     sign = (-1.0) ** order
     return matrix, gain[:, None], -sign * gain[None], np.array([[sign]])
 

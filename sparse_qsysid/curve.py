@@ -78,16 +78,19 @@ class Curve:
     def inverse(self) -> Curve:
         """The curve that undoes this one. It jumps at a dead band, and stops at a limit."""
         sign = np.sign(self.values[-1] - self.values[0])
-        rising, span = np.maximum.accumulate(sign * self.values), np.ptp(self.values)
+        rising = np.maximum.accumulate(sign * self.values)
+        span = np.ptp(self.values)
         if not sign or (rising - sign * self.values).max() > _RIPPLE * span:
             raise ValueError(f"This curve is not monotone, so it has no inverse: {self}.")
         rising += 1e-9 * span * np.append(0, np.cumsum(np.diff(rising) == 0))
         knots = self.knots.copy()
         for name, first, last in flats_of(self):
             if name == "lower limit":
-                knots[:last], rising[:last] = knots[last], rising[:last] - span
+                knots[:last] = knots[last]
+                rising[:last] = rising[:last] - span
             elif name == "upper limit":
-                knots[first + 1 :], rising[first + 1 :] = knots[first], rising[first + 1 :] + span
+                knots[first + 1 :] = knots[first]
+                rising[first + 1 :] = rising[first + 1 :] + span
         return Curve(sign * rising[:: int(sign)], knots[:: int(sign)])
 
     def __repr__(self) -> str:

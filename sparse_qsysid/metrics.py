@@ -151,7 +151,8 @@ def prefer_simplest(cv_results: Mapping[str, Any]) -> int:
         raise ValueError(
             "prefer_simplest needs a search over one parameter named epsilon, with one scorer."
         )
-    scores, name = np.array([cv_results[key] for key in folds]), names.pop()
+    scores = np.array([cv_results[key] for key in folds])
+    name = names.pop()
     means = scores.mean(axis=0)
     if np.isnan(means).all():
         raise ValueError(
@@ -206,7 +207,8 @@ class _ConsistencyScorer:
 
 def _paired(y_true: Any, y_pred: Any, sample_weight: Any) -> list[Forecast]:
     """For each output that has readings."""
-    chunks, others = Chunks.read_signals("y_true", y_true), Chunks.read_signals("y_pred", y_pred)
+    chunks = Chunks.read_signals("y_true", y_true)
+    others = Chunks.read_signals("y_pred", y_pred)
     shapes = [[array.shape for array in x.arrays] for x in (chunks, others)]
     if shapes[0] != shapes[1] or not shapes[0]:
         raise ValueError(

@@ -83,8 +83,10 @@ class Observer:
             )
         found, self._first_mean = build_filter(model, _load_steps(model, self.load_rate))
         self._filter, self._state = tuple(found), tuple(State.of(found, self._first_mean))
-        self._n_past, self._started = int(found.delays.max()) + 1, False
-        self._results, self._period = np.zeros((3, model.n_outputs)), model.sample_time or 1.0
+        self._n_past = int(found.delays.max()) + 1
+        self._started = False
+        self._results = np.zeros((3, model.n_outputs))
+        self._period = model.sample_time or 1.0
         self._sizes = model.n_inputs, model.n_outputs
         self._usual = parts.usual_inputs
         observer.hold(self._filter, self._state, self._usual, self._n_past)
@@ -123,7 +125,8 @@ class Observer:
         ``name_update(&state, reading)`` and ``name_predict(&state, input)``. Several readings or
         inputs are passed as arrays.
         """
-        found, (n_inputs, n_outputs) = Filter(*self._filter), self._sizes
+        found = Filter(*self._filter)
+        n_inputs, n_outputs = self._sizes
         labels, single = labels_of(self.model), n_outputs == 1
 
         def out(x: str) -> str:

@@ -68,7 +68,8 @@ class ChunkTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=No
         table = np.full((len(complete), values.shape[1]), np.nan)
         table[complete] = values
         container = getattr(self, "_sklearn_output_config", {}).get("transform")
-        container, pieces = container or get_config()["transform_output"], chunks.unstack(table)
+        container = container or get_config()["transform_output"]
+        pieces = chunks.unstack(table)
         names = None
         if hasattr(self.transformer_, "get_feature_names_out"):
             names = self.get_feature_names_out()

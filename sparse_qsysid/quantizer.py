@@ -126,7 +126,8 @@ class Quantizer:
         seen = float(values[0]), float(values[-1])
         # Values that differ by rounding alone are one level.
         first = np.diff(values, prepend=-np.inf) > 1e-13 * np.abs(values).max()
-        values, counts = values[first], np.add.reduceat(counts, np.flatnonzero(first))
+        values = values[first]
+        counts = np.add.reduceat(counts, np.flatnonzero(first))
         few = 2 <= len(values) <= _FEW_LEVELS and counts.sum() >= 3 * len(values)
         if lattice := find_lattice(values, every_level_seen=few):
             return cls._exact()._with(step=lattice[0], offset=lattice[1], _seen=seen)

@@ -131,7 +131,8 @@ def validate_model(model: AnyModel, chunks: Chunks, y: Any) -> ValidationReport:
     departures = smoother.departures(data, found._replace(outliers=outliers))
     data, found = smoother.linear_view(data, found)
     # The disturbance's level in each chunk is not part of its surprises.
-    clean, plant = data.without(ignored), smoother.with_levels(data, found)
+    clean = data.without(ignored)
+    plant = smoother.with_levels(data, found)
     radii = np.abs(model.poles)
     delay = max(model.delays) + max(model.output_delays)
     memory = delay - 2 / np.log(radii[radii < 1].max(initial=0.5))
@@ -142,7 +143,8 @@ def validate_model(model: AnyModel, chunks: Chunks, y: Any) -> ValidationReport:
         own = correlation_test(
             "their past", residuals, residuals, data, np.arange(1, min(last, _LAGS) + 1), white=True
         )
-        lags, centred = np.arange(int(feedback), last + 1), data.inputs - data.inputs.mean(axis=0)
+        lags = np.arange(int(feedback), last + 1)
+        centred = data.inputs - data.inputs.mean(axis=0)
         others = [
             correlation_test(label, residuals, column, data, lags, white=own.passed)
             for label, column in zip(labels, centred.T, strict=True)
@@ -202,7 +204,8 @@ def order_lower_bound(estimator: Any, X: Any, y: Any) -> int:
     widened = replace(widened, lower=widened.lower - rounding, upper=widened.upper + rounding)
     # A model that agrees needs no disproof. Otherwise the bound may lie above its order.
     agrees = (data.distance(found.output) > tolerance(smoother, observed)).sum(axis=1) <= n_trimmed
-    top, bound = min(model.order if agrees.all() else np.inf, order_proof.MAX_ORDER + 1), 0
+    top = min(model.order if agrees.all() else np.inf, order_proof.MAX_ORDER + 1)
+    bound = 0
     for j, count in enumerate(n_trimmed.tolist()):
         single = widened.advanced(model.output_delays).one_output(j)
         while bound < top and order_proof.is_impossible(single, bound, structure, count):

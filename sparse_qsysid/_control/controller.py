@@ -143,7 +143,9 @@ def shared_fields(
 
     `speed` is the integral gain over what the estimate alone would allow.
     """
-    model, period, notes = problem.model, problem.period, problem.assumptions() + notes
+    model = problem.model
+    period = problem.period
+    notes = problem.assumptions() + notes
     if speed < _COSTLY:
         hold = np.pi * period / margins.crossover * speed  # half a cycle of the loop hoped for
         notes.append(

@@ -78,7 +78,8 @@ def build_filter(
     if pair is not None:
         rows, columns = [pair[0]], [pair[1], *(n for n in columns if n != pair[1])]
         system = _one_output(system, pair[0], columns)
-    noises, loaded = [parts.smoother.noises[j] for j in rows], [columns.index(n) for n in loads]
+    noises = [parts.smoother.noises[j] for j in rows]
+    loaded = [columns.index(n) for n in loads]
     A, B, delays = resampled(system, ratio)
     scales = np.sqrt(np.sum((system.C @ prior.spread) ** 2, axis=1) + [x.variance for x in noises])
     scales = np.maximum(scales, [x.white for x in noises])
@@ -103,7 +104,8 @@ def build_filter(
 
     drifts = [_disturbance(noise, ratio) for noise in noises]
     order, n_drifts = system.order, sum(len(x[0]) for x in drifts)
-    size, own = order + n_drifts + len(loads), np.r_[:order, -len(loads) : 0]
+    size = order + n_drifts + len(loads)
+    own = np.r_[:order, -len(loads) : 0]
     full_A = linalg.block_diag(A, *(x[0] for x in drifts), np.eye(len(loads)))
     full_A[:order, size - len(loads) :] = B[:, loaded]
     C = np.hstack([system.C, linalg.block_diag(*(x[1][None] for x in drifts)), system.D[:, loaded]])
@@ -259,19 +261,20 @@ def _with_output_lags(
     if not extra:
         return model, mean
     A, Q = (np.pad(x, (0, extra)) for x in (model.A, model.Q))
-    B, C, D = (
-        np.pad(model.B, ((0, extra), (0, 0))),
-        np.pad(model.C, ((0, 0), (0, extra))),
-        model.D.copy(),
-    )
+    B = np.pad(model.B, ((0, extra), (0, 0)))
+    C = np.pad(model.C, ((0, 0), (0, extra)))
+    D = model.D.copy()
     held, first = np.eye(size + extra, size), size  # from a state to one whose outputs had held
     for j, lag in enumerate(lags):
         if lag:
             A[first], B[first], held[first : first + lag] = C[j], D[j], model.C[j]
             A[first + 1 : first + lag, first : first + lag - 1] = np.eye(lag - 1)
-            C[j], D[j], first = np.eye(1, size + extra, first + lag - 1), 0, first + lag
+            C[j] = np.eye(1, size + extra, first + lag - 1)
+            D[j] = 0
+            first = first + lag
     order = np.r_[: size - n_loads, size : size + extra, size - n_loads : size]
-    both, initial = np.ix_(order, order), held @ model.initial @ held.T
+    both = np.ix_(order, order)
+    initial = held @ model.initial @ held.T
     longer = model._replace(
         A=A[both], B=B[order], C=C[:, order], D=D, Q=Q[both], initial=initial[both]
     )

@@ -42,7 +42,9 @@ def resampled(system: System, ratio: float) -> tuple[Array, Array, Array]:
     A log says nothing of what is quicker than its samples, so a shorter period keeps the log's half
     sample as dead time.
     """
-    A, B, size = system.A.copy(), system.B * ratio, system.n_stable
+    A = system.A.copy()
+    B = system.B * ratio
+    size = system.n_stable
     if ratio != 1:
         A[:size, :size] = matrix_power(A[:size, :size], ratio)
         settled = np.linalg.solve(np.eye(size) - system.A[:size, :size], system.B[:size])

@@ -104,7 +104,8 @@ class Problem:
         """Those of the input's curve and of the output's; none for a linear model."""
         if not isinstance(model := self.model, HammersteinWienerModel):
             return ()
-        curves, draws = model.input_curves + model.output_curves, curve_draws(model)
+        curves = model.input_curves + model.output_curves
+        draws = curve_draws(model)
         channels = self.input, model.n_inputs + self.output
         return tuple(Stretches.of(curves[n], [x[n] for x in draws]) for n in channels)
 
@@ -148,7 +149,8 @@ class Problem:
     def level(self) -> float:
         """The widest step between two readings, or the white noise's deviation if that is more."""
         parts = parts_of(self.model)
-        sensor, noise = parts.quantizers[self.output], parts.smoother.noises[self.output].white
+        sensor = parts.quantizers[self.output]
+        noise = parts.smoother.noises[self.output].white
         step = sensor.step or (
             0.0 if sensor.levels is None else float(np.diff(sensor.levels).max())
         )

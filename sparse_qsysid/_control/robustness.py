@@ -32,12 +32,14 @@ class Responses:
     def of(cls, problem: Problem, floor: float | None) -> Responses:
         """The plausible models count from the frequency `floor` up, and not at all without one."""
         groups = problem.groups if floor else [[*problem.own, *problem.exported]]
-        plants, lowest = [plant for group in groups for plant in group], problem.lowest
+        plants = [plant for group in groups for plant in group]
+        lowest = problem.lowest
         grids = [
             x.frequencies(lowest if n < len(groups[0]) else max(floor or 0, lowest))
             for n, x in enumerate(plants)
         ]
-        width, sign = max(map(len, grids)), float(np.sign(plants[0].gain))
+        width = max(map(len, grids))
+        sign = float(np.sign(plants[0].gain))
         omega = np.array([np.append(grid, np.full(width - len(grid), np.pi)) for grid in grids])
         responses = np.array([x.response(row) for x, row in zip(plants, omega, strict=True)])
         return cls(

@@ -120,8 +120,10 @@ class Bench:
         plant = Plant(
             parts_of(model).system.channel(self.output, self.input), self.ratio, self.latency
         )
-        (A, B, delay), (into, out) = plant.sampled, self._curves(model)
-        level, quantizer = self._steady(move.first)[0], parts_of(model).quantizers[self.output]
+        A, B, delay = plant.sampled
+        into, out = self._curves(model)
+        level = self._steady(move.first)[0]
+        quantizer = parts_of(model).quantizers[self.output]
         levels = np.zeros((2, 0))
         if sensor and not quantizer.step and quantizer.thresholds is not None:
             levels = np.array([np.append(quantizer.thresholds, np.inf), quantizer.levels])
@@ -157,7 +159,8 @@ class Bench:
 
     def _balance(self) -> float:
         """Return the input within the limits that comes nearest to holding an integrator still."""
-        system, grid = parts_of(self.model).system, np.linspace(*self.span, 201)
+        system = parts_of(self.model).system
+        grid = np.linspace(*self.span, 201)
         slopes = system.slopes[self.output]
         others = self._acting(0.0) - system.input_offset
         drifts = slopes @ others + slopes[self.input] * (

@@ -14,7 +14,8 @@ def lfilter(numerator: ArrayLike, denominator: ArrayLike, values: ArrayLike) -> 
 
     The recursion is a banded triangular system.
     """
-    rows, lags = np.atleast_2d(np.asarray(values, float)), np.asarray(denominator, float)
+    rows = np.atleast_2d(np.asarray(values, float))
+    lags = np.asarray(denominator, float)
     length = rows.shape[1]
     if not length:
         return np.zeros(np.shape(values))

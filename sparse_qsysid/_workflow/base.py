@@ -121,11 +121,9 @@ def adopt(estimator: Any, model: AnyModel) -> None:
     """Give an estimator the fitted attributes that follow from its model."""
     parts, single = parts_of(model), model.n_outputs == 1
     estimator.model_ = model
-    estimator.order_, estimator.poles_, estimator.intercept_ = (
-        model.order,
-        model.poles,
-        linear_part(model).intercept,
-    )
+    estimator.order_ = model.order
+    estimator.poles_ = model.poles
+    estimator.intercept_ = linear_part(model).intercept
     estimator.quantizer_ = parts.quantizers[0] if single else list(parts.quantizers)
     estimator.epsilon_ = parts.smoother.epsilons[0] if single else np.array(parts.smoother.epsilons)
     estimator.n_features_in_ = model.n_inputs

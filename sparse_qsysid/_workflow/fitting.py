@@ -65,7 +65,8 @@ def fit_model(
     names: Names,
 ) -> FitResult:
     """Identify a model. `settings.epsilon` is in the user's units here."""
-    epsilon, shares = settings.epsilon, (settings.outlier_fraction,) * len(readings)
+    epsilon = settings.epsilon
+    shares = (settings.outlier_fraction,) * len(readings)
     logged = readings
     readings, repeats, suspects, sensors = screened(chunks, logged, given, shares)
     observed, settings = _from_rest(gather(chunks, readings, sensors, suspects), settings)
@@ -82,12 +83,15 @@ def fit_model(
         findings = [*diagnose(solution)]
         model = _model(solution, scaling, sensors, settings, epsilon, findings)
         default = solution.alternatives is not None
-        run, feedback, limits = solution.run, solution.feedback, [*limited_order(solution)]
+        run = solution.run
+        feedback = solution.feedback
+        limits = [*limited_order(solution)]
         richer_order, richer_gain = solution.richer or (None, 0.0)
         del solution
 
         settings.progress.note("checking the model on every reading")
-        observed, smoother = gather(chunks, readings, sensors, suspects), parts_of(model).smoother
+        observed = gather(chunks, readings, sensors, suspects)
+        smoother = parts_of(model).smoother
         found = _reconstruct(smoother, observed, settings)
         every = gather(chunks, logged, sensors, suspects) if repeats.any() else observed
         distance = every.records.distance(found.output)
@@ -113,7 +117,8 @@ def fit_model(
             # A controller that cancels a disturbance leaves this too, and the plant may be known.
             findings += poor if poor and (not feedback or any(gains_undetermined(model))) else []
         departures = smoother.departures(observed.records, found) if default else []
-        system, (inner, found) = smoother.system, smoother.linear_view(observed.records, found)
+        system = smoother.system
+        inner, found = smoother.linear_view(observed.records, found)
         states = system.realization_states(system.deviations(inner), *found[:2])
     findings += limits
     return FitResult(
@@ -156,10 +161,8 @@ def _from_rest(observed: Observations, settings: Settings) -> tuple[Observations
         )
         settings = replace(settings, timings=timings)
     places = data.starts[:-1]
-    readings, suspects = (
-        np.insert(readings, places, np.nan, axis=1),
-        np.insert(suspects, places, False, axis=1),
-    )
+    readings = np.insert(readings, places, np.nan, axis=1)
+    suspects = np.insert(suspects, places, False, axis=1)
     return Observations(data.after(before), readings, suspects), settings
 
 

@@ -117,7 +117,8 @@ def predict(
 ) -> tuple[Array, Array | None]:
     """The outputs (outputs, samples) over the runs, and perhaps their deviations."""
     draws = model.sample(_DRAWS, random_state=0) if with_std else []
-    smoother, others = parts_of(model).smoother, [parts_of(draw).smoother for draw in draws]
+    smoother = parts_of(model).smoother
+    others = [parts_of(draw).smoother for draw in draws]
     if not chunks.runs:
         nothing = np.zeros((model.n_outputs, 0))
         return nothing, nothing if with_std else None

@@ -31,7 +31,8 @@ def forecast(
 
     An output with nothing to score is left out, and so are error codes that `fit` would find.
     """
-    parts, readings = parts_of(model), model_readings(model, chunks, "y", y)
+    parts = parts_of(model)
+    readings = model_readings(model, chunks, "y", y)
     masks = [np.arange(len(u)) >= int(warmup * len(u)) for u in chunks.runs]
     late = np.concatenate([np.zeros(0, dtype=bool), *masks])
     suspects = suspects_among(chunks, readings, parts.smoother.outlier_fractions)
@@ -42,7 +43,8 @@ def forecast(
             "estimates the state. Pass longer chunks."
         )
     early = observations_for(model, chunks, np.where(late, np.nan, readings))
-    outputs, forecasts = parts.smoother(early.records, early.suspects).output, []
+    outputs = parts.smoother(early.records, early.suspects).output
+    forecasts = []
     weights = None
     if sample_weight is not None:
         weights = chunks.in_runs(spread_weights(chunks, sample_weight, model.n_outputs))

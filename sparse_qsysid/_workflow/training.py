@@ -33,12 +33,14 @@ class Training(NamedTuple):
 
 def read_training(X: Any, y: Any, quantizer: Any) -> Training:
     chunks = Chunks.read(X)
-    arrays, output_names = chunks.align("y", y), chunks.names_of(y)
+    arrays = chunks.align("y", y)
+    output_names = chunks.names_of(y)
     counts = chunks.arrays[0].shape[1], arrays[0].shape[1]
     parameters.check_counts(*counts)
     sensors = parameters.sensors_of(quantizer, counts[1])
     prediction.check_sensors(chunks, "y", arrays, sensors)
-    readings, names = chunks.in_runs(arrays), Names.of(chunks.names, output_names, *counts)
+    readings = chunks.in_runs(arrays)
+    names = Names.of(chunks.names, output_names, *counts)
     for name, row in zip(names.outputs, readings, strict=True):
         if np.isnan(row).all():
             raise ValueError(

@@ -117,7 +117,8 @@ def black_box_flags(arguments: argparse.Namespace) -> list[str]:
     """Return the flags that were given and that only a black-box fit takes."""
     parser = argparse.ArgumentParser()
     _add_model_flags(parser)
-    flags, defaults = flags_of(arguments), vars(parser.parse_args([]))
+    flags = flags_of(arguments)
+    defaults = vars(parser.parse_args([]))
     flags |= {"refine": "--no-refine", "fit_intercept": "--no-intercept"}
     return [flags[name] for name, x in defaults.items() if getattr(arguments, name) != x]
 

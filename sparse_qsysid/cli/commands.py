@@ -71,7 +71,8 @@ def fit(arguments: Namespace) -> None:
             from ..plotting._page import draw_page
 
             estimator = predictor(model)
-            page, shown = _with_warnings(text, messages), holdout and holdout.shown
+            page = _with_warnings(text, messages)
+            shown = holdout and holdout.shown
             draw_page(figure, estimator, whole.inputs, whole.readings, checks, page, shown, loop)
             image = render(figure, arguments.plot)
             files.enter_context(output_file(arguments.plot)).write(image)
@@ -151,7 +152,8 @@ def predict(arguments: Namespace) -> None:
     if arguments.interval is None:
         results = {"predicted": as_table(found)}
     else:
-        mean, half = as_table(found[0]), ndtri((1 + arguments.interval) / 2) * as_table(found[1])
+        mean = as_table(found[0])
+        half = ndtri((1 + arguments.interval) / 2) * as_table(found[1])
         results = {"predicted": mean, "lower": mean - half, "upper": mean + half}
     write_predictions(arguments.save, log, results, names, "run" in options)
     print(log.report, file=sys.stderr)

@@ -76,7 +76,8 @@ def write_predictions(
     path: str | None, log: Log, results: dict[str, Array], names: Sequence[str], with_runs: bool
 ) -> None:
     """A row for each sample: its chunk, time and inputs, and each output's reading and results."""
-    inputs, lengths = pd.concat(log.inputs), [len(chunk) for chunk in log.inputs]
+    inputs = pd.concat(log.inputs)
+    lengths = [len(chunk) for chunk in log.inputs]
     columns: list[tuple[Any, Any]] = [("chunk", np.repeat(np.arange(1, len(lengths) + 1), lengths))]
     if with_runs:
         columns.append(("run", np.repeat([_inert(label) for label in log.runs], lengths)))

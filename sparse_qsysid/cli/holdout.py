@@ -52,7 +52,8 @@ def judge_the_rest(model: AnyModel, log: Log, start: Log) -> Holdout:
     forecast = as_table(predictor(model).predict(log.inputs, readings=shown))
     shares = parts_of(model).smoother.outlier_fractions
     usable = ~np.isnan(readings) & ~suspects_among(Chunks.read(log.inputs), readings, shares)
-    judged, result = usable & np.isnan(as_table(shown)), Holdout(shown, [], [], [])
+    judged = usable & np.isnan(as_table(shown))
+    result = Holdout(shown, [], [], [])
     for z, y, rows, every in zip(readings, forecast, judged, usable, strict=True):
         result.fit_percents.append(fit_percent(z[rows], y[rows]))
         result.errors.append(float(np.sqrt(np.mean((z - y)[rows] ** 2))) if rows.any() else None)

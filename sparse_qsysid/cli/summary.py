@@ -64,7 +64,8 @@ def summarise(
         {"poles": _pairs(noise.poles), "std": math.sqrt(noise.variance)} if noise.order else None
         for noise in parts_of(model).smoother.noises
     ]
-    integrates, sure = model.input_offset is not None, parts_of(model).posterior is not None
+    integrates = model.input_offset is not None
+    sure = parts_of(model).posterior is not None
     return {
         "order": model.order,
         "epsilon": each(parts_of(whole).smoother.epsilons),
@@ -141,10 +142,8 @@ def describe(
     for j, (of, output) in enumerate(zip(names, checks.outputs, strict=True)):
         lines.append(f"fit{of}: {as_percent(output.fit_percent)}")
         if holdout:
-            line, error = (
-                f"fit{of} on the part held out: {as_percent(holdout.fit_percents[j])}",
-                holdout.errors[j],
-            )
+            line = f"fit{of} on the part held out: {as_percent(holdout.fit_percents[j])}"
+            error = holdout.errors[j]
             line += "" if error is None else f", with an rms error of {error:.3g}"
             lines.append(
                 line + " (that part is too flat to judge by its percentage)" * holdout.too_flat[j]

@@ -37,9 +37,11 @@ def of_constants(physics: Physics, centre: Array, covariance: Array) -> Iterator
     unknowns = physics.unknowns
     variances = np.diag(covariance)[: len(unknowns)].copy()
     for n, (unknown, coordinate) in enumerate(zip(unknowns, centre, strict=False)):
-        name, value = printable(unknown.name), unknown.value(coordinate)
+        name = printable(unknown.name)
+        value = unknown.value(coordinate)
         if unknown.bounded and not _AT_BOUND < unknown.share(coordinate) < 1 - _AT_BOUND:
-            side, variances[n] = "lower" if coordinate < 0 else "upper", 0.0
+            side = "lower" if coordinate < 0 else "upper"
+            variances[n] = 0.0
             yield (
                 f"{name} ends at its {side} bound, {value:.4g}, so the other constants and all "
                 "intervals may be wrong. Widen its range in guess, or check the equations."
@@ -123,7 +125,8 @@ def _log_probabilities(model: LinearModel, data: Records) -> Array:
     data = data.without(data.times < parts_of(model).system.total_lags[:, None])
     inputs = data.lagged(own.delays.tolist(), skip=0).inputs
     static = own.D @ inputs.T + own.sensors[:, [observer.INTERCEPT]]
-    results, white = np.zeros((5, *static.shape)), own.sensors[:, observer.WHITE].copy()
+    results = np.zeros((5, *static.shape))
+    white = own.sensors[:, observer.WHITE].copy()
     cells = data.lower - static, data.upper - static, data.starts
     means = np.tile(mean, (data.n_chunks, 1))
     observer.filter_record(

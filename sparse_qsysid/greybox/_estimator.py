@@ -103,7 +103,8 @@ class GreyBoxSysID(ModelEstimator):
         -------
         self
         """
-        data, sample_time = self._read_training(X, y), as_seconds("sample_time", self.sample_time)
+        data = self._read_training(X, y)
+        sample_time = as_seconds("sample_time", self.sample_time)
         shares = (None,) * len(data.readings)
         readings, repeats, suspects, sensors = screened(
             data.chunks, data.readings, data.sensors, shares
@@ -184,7 +185,8 @@ def _with_open_ends(
     likelihood: Likelihood, point: Point, sensors: list[Quantizer]
 ) -> tuple[Likelihood, Point, list[Quantizer]]:
     """Return the same three, with an inferred sensor's ends open if that fits far better."""
-    ends, sensors = Ends.of(likelihood.data, [may_saturate(x) for x in sensors]), list(sensors)
+    ends = Ends.of(likelihood.data, [may_saturate(x) for x in sensors])
+    sensors = list(sensors)
     flags = np.zeros(ends.edges.shape, dtype=bool)
     for j, side in np.argwhere(~np.isnan(ends.edges)).tolist():
         trial = flags.copy()

@@ -71,18 +71,24 @@ class Likelihood:
         """Return the plant under a zero-order hold, with its noise by Van Loan's method."""
         count, units = len(self.physics.unknowns), self.state_units
         A, B, C, D, intercept = self.physics.matrices(coordinates[:count])
-        noise, order = np.exp(_NOISE_SPREAD * coordinates[count:]), len(units)
+        noise = np.exp(_NOISE_SPREAD * coordinates[count:])
+        order = len(units)
         if len(A) != order:
             raise PhysicsError("system must return the same number of states for all constants.")
-        A, B = self.sample_time * A * units / units[:, None], self.sample_time * B / units[:, None]
+        A = self.sample_time * A * units / units[:, None]
+        B = self.sample_time * B / units[:, None]
         # The method overflows for a fast mode, so it takes a short step, which is then doubled.
         doublings = max(int(np.log2(np.abs(A).max())) + 1, 0)
         block = np.zeros((3 * order, 3 * order))
         plain, adjoint, held = (slice(n * order, (n + 1) * order) for n in range(3))
-        block[plain, plain], block[adjoint, adjoint], block[plain, held] = A, -A.T, np.eye(order)
+        block[plain, plain] = A
+        block[adjoint, adjoint] = -A.T
+        block[plain, held] = np.eye(order)
         block[plain, adjoint] = np.diag((_STATE_NOISE * noise[:order]) ** 2)
         top = linalg.expm(block / 2.0**doublings)[plain]
-        A, B, Q = top[:, plain], top[:, held] @ B, top[:, adjoint] @ top[:, plain].T
+        A = top[:, plain]
+        B = top[:, held] @ B
+        Q = top[:, adjoint] @ top[:, plain].T
         for _ in range(doublings):
             A, B, Q = A @ A, B + A @ B, Q + A @ Q @ A.T
         if not np.abs(np.linalg.eigvals(A)).max() < 1 - 1e-10:

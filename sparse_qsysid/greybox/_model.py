@@ -32,7 +32,9 @@ def build_model(
     likelihood: Likelihood, centre: Array, covariance: Array, sensors: Sequence[Quantizer]
 ) -> LinearModel:
     """Return the model at the coordinates `centre`, with draws from the Laplace approximation."""
-    plant, data, physics = likelihood.plant(centre), likelihood.data, likelihood.physics
+    plant = likelihood.plant(centre)
+    data = likelihood.data
+    physics = likelihood.physics
     count, usual = len(physics.unknowns), data.inputs.mean(axis=0)
     normal = np.random.RandomState(0).normal(size=(_N_DRAWS // 2, count))
     steps = normal @ np.linalg.cholesky(covariance[:count, :count]).T
@@ -79,7 +81,8 @@ def _in_basis(plant: Plant, usual: Array) -> tuple[System, StatePrior]:
 def _noise(plant: Plant, output: int) -> Noise:
     """Return an output's noise, with that of the states as an autoregression (Yule-Walker)."""
     row, white = plant.C[output], float(plant.white[output])
-    lagged, covariances = stein(plant.A, plant.Q, plant.A.T) @ row, []
+    lagged = stein(plant.A, plant.Q, plant.A.T) @ row
+    covariances = []
     for _ in range(min(len(plant.A), 2) + 1):
         covariances.append(float(row @ lagged))
         lagged = plant.A @ lagged

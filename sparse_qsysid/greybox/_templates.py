@@ -89,8 +89,10 @@ def _guess_heater(data: Records, sample_time: float) -> Physics:
         return x | ordered | {"full_power_temperature": hottest}
 
     temperatures = data.interpolated()[0]
-    coldest, rise = float(temperatures.min()), temperatures - temperatures.min()
-    loss, lag = 1 / _resistance(rise, data.inputs), max(data.longest / 10, 3) * sample_time
+    coldest = float(temperatures.min())
+    rise = temperatures - temperatures.min()
+    loss = 1 / _resistance(rise, data.inputs)
+    lag = max(data.longest / 10, 3) * sample_time
     # The spread is wide enough for a log that never cooled down.
     ambient = Unknown("ambient", coldest, float(abs(coldest) + rise.max()) or 1.0, 0.0)
     unknowns = *_unknowns(capacity=lag * loss, loss=loss, sensor_lag=lag / 10), ambient

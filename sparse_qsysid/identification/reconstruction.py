@@ -99,7 +99,8 @@ class Smoother:
         spread[: system.n_stable] = 0
         # Unread samples at rest fill the dead time, so that every reading is explained.
         longer = data.after(before, lead)
-        own, outliers = longer.times >= lead, np.zeros(longer.lower.shape, dtype=bool)
+        own = longer.times >= lead
+        outliers = np.zeros(longer.lower.shape, dtype=bool)
         outliers[:, own] = suspects
         pinned = replace(self, prior=StatePrior(self.prior.mean, spread))
         found = pinned(longer, outliers, agree=agree, steady=True)
@@ -148,7 +149,8 @@ class Smoother:
     def departures(self, data: Records, found: Reconstruction) -> list[Departure]:
         """Return the departures from linearity, in data that were reconstructed as `found`."""
         data, found = self.linear_view(data, found)
-        data, straight = self.system.deviations(data.without(found.outliers)), self.linear is self
+        data = self.system.deviations(data.without(found.outliers))
+        straight = self.linear is self
         plant = self.with_levels(data, found)
         return find_departures(self.system, self.noises, data, plant, prefer_curves=straight)
 
@@ -176,7 +178,8 @@ class Smoother:
         After the plant's states come the levels: how far each disturbance's mean is off in this
         chunk. A run on another day is then forecast to stay where it is.
         """
-        system, drifts = self.system, np.sqrt([noise.variance for noise in self.noises])
+        system = self.system
+        drifts = np.sqrt([noise.variance for noise in self.noises])
         drifts = np.minimum(drifts, self.levels or drifts)
         levels = np.eye(len(drifts))[:, drifts > 0]
         spread = direct_sum(self.prior.spread, np.diag(drifts[drifts > 0]))
@@ -214,7 +217,8 @@ class Smoother:
 
     def _respond(self, data: Records, states: Array) -> tuple[Array, Array]:
         """The plant's outputs, and the same with the levels added."""
-        order, drifting = self.system.order, [noise.order > 0 for noise in self.noises]
+        order = self.system.order
+        drifting = [noise.order > 0 for noise in self.noises]
         plant = self.system.respond(data, states[:, :order])
         if not any(drifting):
             return plant, plant
@@ -226,7 +230,8 @@ class Smoother:
         output, variance = plant, np.zeros(plant.shape)
         for j, noise in enumerate(self.noises):
             if noise.order:
-                unit, output = noise.white, plant.copy() if output is plant else output
+                unit = noise.white
+                output = plant.copy() if output is plant else output
                 lower, upper = ((x[j] - plant[j]) / unit for x in (data.lower, data.upper))
                 zero = np.zeros(data.n_samples)
                 mean, spread = noise.scaled(1 / unit).smooth(
@@ -250,16 +255,19 @@ class Smoother:
         Each is as near to the first known output as its cell allows, and a gap follows the next.
         """
         system, later = self.system, data.times >= self.system.lag
-        lags, head = system.total_lags[:, None], data.times < system.total_lags[:, None]
+        lags = system.total_lags[:, None]
+        head = data.times < system.total_lags[:, None]
 
         def placed(values: Array) -> Array:
             whole = np.zeros(head.shape, dtype=values.dtype)
             whole[:, later] = values
             return data.delayed(whole, system.output_lags, 0) if any(system.output_lags) else whole
 
-        data, outliers = data.without(suspects), np.where(head, suspects, placed(rest.outliers))
+        data = data.without(suspects)
+        outliers = np.where(head, suspects, placed(rest.outliers))
         plant, output = placed(rest.plant), placed(rest.output)
-        reached, first = data.lengths > lags, np.minimum(data.starts[:-1] + lags, len(later) - 1)
+        reached = data.lengths > lags
+        first = np.minimum(data.starts[:-1] + lags, len(later) - 1)
         level = system.C @ rest.states.T + system.intercept[:, None]
         level = np.where(reached, np.take_along_axis(output, first, 1), level)
         disturbance = reached * np.take_along_axis(output - plant, first, 1)

@@ -160,7 +160,8 @@ class Records:
         """The same data, with the readings in the mask `dropped` missing."""
         if not dropped.any():
             return self
-        lower, upper = np.where(dropped, -np.inf, self.lower), np.where(dropped, np.inf, self.upper)
+        lower = np.where(dropped, -np.inf, self.lower)
+        upper = np.where(dropped, np.inf, self.upper)
         return replace(self, lower=lower, upper=upper)
 
     def one_output(self, output: int) -> Self:
@@ -226,7 +227,8 @@ class Records:
         moved, skip = self, max(lags) if skip is None else skip
         if any(lags):
             inputs = self.inputs.copy()
-            rows, first = np.arange(self.n_samples), np.repeat(self.starts[:-1], self.lengths)
+            rows = np.arange(self.n_samples)
+            first = np.repeat(self.starts[:-1], self.lengths)
             for column in np.flatnonzero(lags).tolist():
                 inputs[:, column] = self.inputs[np.maximum(rows - lags[column], first), column]
             moved = replace(moved, inputs=inputs)

@@ -68,7 +68,8 @@ class Scaling:
         if dynamics.level is not None:
             C = np.c_[C, dynamics.C[:, -1]]
         C = C if dynamics.mixing is None else C * self.output_unit
-        D, having = np.zeros((len(C), n_inputs)), [x.feedthrough for x in timings]
+        D = np.zeros((len(C), n_inputs))
+        having = [x.feedthrough for x in timings]
         D[:, having] = static[:, : sum(having)]
         D *= self.output_unit / self.input_unit
         balance = None

@@ -39,7 +39,8 @@ class System:
             raise ValueError("poles must lie inside the unit circle, with no lower conjugate.")
         object.__setattr__(self, "modes", modes)
         order = order_of(modes) + self.has_integrator
-        n_inputs, n_outputs = len(self.timings), np.size(self.intercept)
+        n_inputs = len(self.timings)
+        n_outputs = np.size(self.intercept)
         object.__setattr__(self, "output_lags", tuple(self.output_lags) or (0,) * n_outputs)
         if len(self.output_lags) != n_outputs:
             raise ValueError(f"output_lags must hold {n_outputs} numbers.")
@@ -109,7 +110,8 @@ class System:
 
     def rest_states(self, deviations: Array) -> Array:
         """The state after each row of inputs was held for long. An integrator's is left at 0."""
-        size, states = self.n_stable, np.zeros((len(deviations), self.order))
+        size = self.n_stable
+        states = np.zeros((len(deviations), self.order))
         drive = self.B[:size] @ deviations.T
         states[:, :size] = np.linalg.solve(np.eye(size) - self.A[:size, :size], drive).T
         return states
@@ -151,7 +153,8 @@ class System:
         head = self.from_zero(data.windows(data.starts[:-1], lengths))
         zero, level = np.zeros(states.shape), self.intercept[:, None]
         forced = head.delayed(self.respond(head, zero) - level, self.output_lags, 0.0) + level
-        chunk, time = np.repeat(np.arange(data.n_chunks), lengths), head.times
+        chunk = np.repeat(np.arange(data.n_chunks), lengths)
+        time = head.times
         waiting = np.zeros((data.n_chunks, len(self.C), longest + 1))
         waiting[chunk, :, time] = (outputs[:, data.starts[chunk] + time] - forced).T
         states = states - self.states_after(head, zero, self.lag)
@@ -218,7 +221,8 @@ class System:
         chain = np.zeros((full + n_outputs, full))
         chain[order + n_outputs :, order:] = np.eye(full - order)
         chain[:order, :order], chain[order : order + n_outputs, :order] = self.A, self.C
-        inputs, markov = np.zeros((len(chain), n_inputs)), self.markov_parameters(self.lag + 1)
+        inputs = np.zeros((len(chain), n_inputs))
+        markov = self.markov_parameters(self.lag + 1)
         for column, (lag, _) in enumerate(self.timings):
             # A quicker input puts the start of its response straight into the register.
             lead = self.lag - lag

@@ -47,7 +47,8 @@ def cut_into_chunks(
     """
     total = 0
     for number, (run, steps) in enumerate(zip(runs, grid.steps, strict=True)):
-        logged_rows, (run, steps) = run, _one_row_a_sample(run, steps, report)
+        logged_rows = run
+        run, steps = _one_row_a_sample(run, steps, report)
         report.missing_readings += int(np.isnan(run.readings).sum())
         averaged = hold and not grid.has_rhythm and run.inputs.size > 0
         if (steps == 1).all() and not averaged:
@@ -95,7 +96,9 @@ def cut_into_chunks(
 
 def _may_fill(run: Run, steps: Array, max_gap: int, report: LogReport) -> Array:
     """The gaps across which the inputs are known: they stay, or make one of their rare steps."""
-    gap, slower, short = steps > 1, _at_a_slower_rate(steps), steps <= max_gap + 1
+    gap = steps > 1
+    slower = _at_a_slower_rate(steps)
+    short = steps <= max_gap + 1
     changes = run.inputs[1:] != run.inputs[:-1]
     rate = (changes * changes.mean(axis=0)).max(axis=1, initial=0)  # of the busiest that changed
     stepped = gap & short & ~slower & (rate > 0) & (rate * steps <= _RARE)

@@ -30,7 +30,8 @@ def read_dates(
 ) -> tuple[pd.Series, bool]:
     """The dates, and whether they are a wall clock's, which daylight saving can move."""
     sample = column.sample()
-    zoned, text = bool(sample.str.contains(_OFFSET).any()), column.cells
+    zoned = bool(sample.str.contains(_OFFSET).any())
+    text = column.cells
     if sample.str.fullmatch(r"[-\d:T .+Z]+").all() and sample.str.match(r"\d{4}").all():
         dates = pd.to_datetime(text, format=form, utc=True, errors="coerce")  # the quick way
         if (dates.isna() == text.isna()).all():

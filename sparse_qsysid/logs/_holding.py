@@ -42,10 +42,12 @@ def steady_silences(times: Array, readings: Array) -> Array | None:
     Such readings come at uneven times, hardly ever repeat, and mostly move by one level.
     """
     present = ~np.isnan(readings)
-    moves, waits = np.abs(np.diff(readings[present])), np.diff(times[present])
+    moves = np.abs(np.diff(readings[present]))
+    waits = np.diff(times[present])
     if len(moves) < _FEWEST_CHANGES or np.mean(moves == 0) > 0.02:
         return None
-    level, (short, long) = moves[moves > 0].min(), np.quantile(waits, [0.1, 0.9])
+    level = moves[moves > 0].min()
+    short, long = np.quantile(waits, [0.1, 0.9])
     # Across rows that were merely lost, a reading would move further the longer the wait.
     by_one_level = np.mean(moves[waits >= np.quantile(waits, 0.7)] < 1.5 * level)
     if by_one_level < _BY_ONE_LEVEL or long < _IRREGULAR * short:

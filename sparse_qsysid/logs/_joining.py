@@ -137,7 +137,8 @@ def _held(signal: Signal, times: Array, period: float, max_gap: float) -> tuple[
     sample. One that is faster, or is held until it is next logged, is averaged.
     """
     present = ~np.isnan(signal.values)
-    stamps, values = signal.times[present], np.append(signal.values[present], np.nan)
+    stamps = signal.times[present]
+    values = np.append(signal.values[present], np.nan)
     last = np.searchsorted(stamps, times + period / 2) - 1  # -1 picks the NaN
     if not len(stamps):
         return values[last], last >= 0
@@ -149,7 +150,8 @@ def _held(signal: Signal, times: Array, period: float, max_gap: float) -> tuple[
 
 def _nearest(signal: Signal, times: Array, period: float) -> Array:
     """Each reading of another output at its nearest sample."""
-    readings, present = np.full(len(times), np.nan), ~np.isnan(signal.values)
+    readings = np.full(len(times), np.nan)
+    present = ~np.isnan(signal.values)
     stamps, values = signal.times[present], signal.values[present]
     inside = (stamps >= times[0] - period / 2) & (stamps < times[-1] + period / 2)
     readings[np.searchsorted((times[1:] + times[:-1]) / 2, stamps[inside])] = values[inside]

@@ -24,7 +24,9 @@ def in_time_order(
     times = stamps.values[rows].astype(float, copy=False)
     steps = np.diff(times)
     if np.count_nonzero(steps < 0) > 3 * np.count_nonzero(steps > 0) + 1:
-        rows, times, steps = rows[::-1].copy(), times[::-1].copy(), -steps[::-1]
+        rows = rows[::-1].copy()
+        times = times[::-1].copy()
+        steps = -steps[::-1]
         events["run(s) written newest first were turned around"] += 1
     some = steps[:: len(steps) // 10_000 + 1]
     usual = float(np.median(some[some > 0])) if (some > 0).any() else 0.0

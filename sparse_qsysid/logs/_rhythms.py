@@ -153,7 +153,8 @@ def _steps(intervals: Array) -> Array:
     padded = np.pad(rest, 1, constant_values=1)
     deficit = 1 - np.minimum(np.minimum(padded[:-2], padded[2:]), 1)
     steps = np.zeros(len(intervals))
-    counts, long = np.maximum(np.round(rest - deficit), 1), rest > LONG_GAP
+    counts = np.maximum(np.round(rest - deficit), 1)
+    long = rest > LONG_GAP
     counts[long] = np.diff(np.round(np.cumsum(rest[long])), prepend=0)  # roundings must not add up
     steps[~shared] = counts
     return steps

@@ -65,10 +65,12 @@ def open_tables(
 
 def _read(source: Any, encoding: str | None) -> tuple[str, bytes, str | None]:
     if isinstance(source, str) and source == STANDARD_STREAM:
-        name, content = "standard input", _read_all(getattr(sys.stdin, "buffer", sys.stdin))
+        name = "standard input"
+        content = _read_all(getattr(sys.stdin, "buffer", sys.stdin))
     elif hasattr(source, "read"):
         label = getattr(source, "name", None)
-        name, content = label if isinstance(label, str) else "the open file", _read_all(source)
+        name = label if isinstance(label, str) else "the open file"
+        content = _read_all(source)
         encoding = "utf-8" if isinstance(source, io.TextIOBase) else encoding
     elif isinstance(source, str | os.PathLike):
         name = str(source)

@@ -52,7 +52,8 @@ def read_stamps(
     column = columns[0]
     if len(columns) == 2:
         day, clock = columns if is_day(column.sample().tolist()) else columns[::-1]
-        days, times = day.text().str.removesuffix(" 00:00:00"), clock.text()
+        days = day.text().str.removesuffix(" 00:00:00")
+        times = clock.text()
         joined = (days + " " + times).where((days != "") & (times != ""), "")
         column = replace(clock, name=f"{day.name} and {clock.name}", cells=joined)
     if column.cells.dtype.kind == "M":
@@ -94,7 +95,8 @@ def _from_numbers(column: Column, unit: str | None) -> Stamps:
                 f"column, or give {option('time_unit')}."
             )
     name = re.sub(r"\b\w\(\d+\)$", "", column.name)  # a matrix may be called d, h or s
-    unit, some = unit or unit_in(name), values[:: len(values) // 1000 + 1]
+    unit = unit or unit_in(name)
+    some = values[:: len(values) // 1000 + 1]
     size = float(np.median(np.abs(np.nan_to_num(some))))
     # As an epoch number, it must fall in the years 1989 to 2096.
     epoch = next((x for x in ("ns", "us", "ms", "s") if 6e8 < size * TIME_UNITS[x] < 4e9), None)

@@ -142,7 +142,9 @@ class FrameTable(CellTable):
     """Each level of the index that has a name or holds times is one more column."""
 
     def __init__(self, frame: pd.DataFrame, source: str, notes: list[str]) -> None:
-        self._frame, self._labels, self._levels = frame, list(frame.columns), []
+        self._frame = frame
+        self._labels = list(frame.columns)
+        self._levels = []
         for level in map(frame.index.get_level_values, range(frame.index.nlevels)):
             name = level.name
             if self.time_index is None and (

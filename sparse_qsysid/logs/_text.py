@@ -109,10 +109,17 @@ class TextTable(Table):
 
     def _index(self) -> tuple[Array, Array, Array]:
         """Where each row begins and the last ends, each row's cells, and the number of its line."""
-        content, separator, first = self._content, self._dialect.separator, self._dialect.first
+        content = self._content
+        separator = self._dialect.separator
+        first = self._dialect.first
         start = sum(map(len, islice(io.BytesIO(content), first)))
-        codes, quoted = np.frombuffer(content, np.uint8), content.find(b'"', start) >= 0
-        begins, counts, numbers, lines, size = [np.array([start])], [], [], first, _BLOCK
+        codes = np.frombuffer(content, np.uint8)
+        quoted = content.find(b'"', start) >= 0
+        begins = [np.array([start])]
+        counts = []
+        numbers = []
+        lines = first
+        size = _BLOCK
         while start < len(content):
             block = codes[start : content.find(b"\n", min(start + size, len(content) - 1)) + 1]
             breaks = ends = np.flatnonzero(block == _NEWLINE)
@@ -160,7 +167,8 @@ class TextTable(Table):
         odd |= np.diff(self._begins) <= counts * (1 + 2 * (firsts == _QUOTE))  # all cells are empty
         messages = self._totals()
         skipped, short, odd[messages] = [*messages], set(), False
-        needed, widest = max(dialect.numeric, default=0) + 1, max(len(self.names), dialect.width)
+        needed = max(dialect.numeric, default=0) + 1
+        widest = max(len(self.names), dialect.width)
         for row in np.flatnonzero(odd).tolist():
             cells = self._cells(row)
             data = [looks_like_data(x) or is_missing(x) for x in cells[: filled(cells)]]
@@ -285,7 +293,8 @@ def _as_delimited(source: str, content: bytes, keys: Sequence[ColumnKey]) -> tup
         return (line[:-1].decode() for line in io.BytesIO(content))
 
     head = list(islice(lines(), _HEAD_LINES))
-    prefixed, labels = _serial.has_prefix(head), _serial.labels_in(head)
+    prefixed = _serial.has_prefix(head)
+    labels = _serial.labels_in(head)
     if labels:
         names = ["stamp"] * prefixed + labels
         rows = _serial.labelled_rows(lines(), labels, prefixed)

@@ -83,10 +83,8 @@ def _keeps_time(intervals: Array, steps: Array, tick: float) -> bool:
     if squeezed.sum() > max(0.05 * len(steps), 2) or in_a_row.any():
         return False
     # After a long gap the phase is new, so that is no slip.
-    slips, kept = (
-        np.where(steps >= LONG_GAP + 2 * tick, 0, intervals - steps),
-        np.append(steps > 0, True),
-    )
+    slips = np.where(steps >= LONG_GAP + 2 * tick, 0, intervals - steps)
+    kept = np.append(steps > 0, True)
     offsets = np.append(0, np.cumsum(slips))[kept]
     if np.ptp(offsets) <= max(1.1 * tick, 0.5):
         return True

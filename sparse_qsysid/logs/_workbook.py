@@ -31,7 +31,8 @@ def workbook_tables(
         raise ValueError(f"{name} is an archive, not an .xlsx workbook. Unpack it, or use gzip.")
     check_bytes(name, sum(member.file_size for member in members), OBJECTS)
     load = import_extra("openpyxl", "files").load_workbook
-    wanted, notes = {plain(key) for key in keys if isinstance(key, str)}, list[str]()
+    wanted = {plain(key) for key in keys if isinstance(key, str)}
+    notes = list[str]()
     with (
         unpacking(name, "workbook"),
         closing(load(io.BytesIO(content), read_only=True, data_only=True)) as book,
@@ -41,7 +42,8 @@ def workbook_tables(
         chosen = [sheets[key] for title in titles if (key := plain(str(title))) in sheets]
         if not titles:
             best, *others = _likeliest(book.worksheets, wanted)
-            chosen, also = [best], ", ".join(repr(x.title) for x in others)
+            chosen = [best]
+            also = ", ".join(repr(x.title) for x in others)
             notes += [f"{name}: read the sheet {best.title!r}"] * (len(sheets) > 1)
             notes += [f"{also} would also do; choose with {option('sheet')}"] * bool(others)
         texts = [_as_text(sheet, wanted, book.epoch) for sheet in chosen]

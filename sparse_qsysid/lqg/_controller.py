@@ -77,8 +77,6 @@ class LQGController(BaseController):
 
 
 def law_of(controller: LQGController) -> Law:
-    pair, numbers = (
-        (controller.output, controller.input),
-        (controller.input_weight, controller.load_std),
-    )
+    pair = controller.output, controller.input
+    numbers = controller.input_weight, controller.load_std
     return Law(controller.model, pair, controller.period_in_samples, *numbers, controller.limits)

@@ -45,7 +45,8 @@ def regulator_of(model: Filter, weight: float, limits: tuple[float, float]) -> R
     later, at_once = c @ A, c @ B[:, 0] + D[0]
     gain = np.zeros(size)
     if size:
-        cost, cross = np.array([[weight + at_once**2]]), at_once * later[:, None]
+        cost = np.array([[weight + at_once**2]])
+        cross = at_once * later[:, None]
         value = linalg.solve_discrete_are(
             A, B[:, :1], np.outer(later, later) / cost, np.eye(1), s=cross / cost
         )
@@ -90,7 +91,9 @@ def steady_gain(model: Filter) -> Array:
 
 def response(model: Filter, kalman: Array, regulator: Regulator, omega: Array) -> Array:
     """Return the feedback path for a fine sensor, from minus the reading to the input."""
-    (size,), back, wait = kalman.shape, np.exp(-1j * omega), int(model.delays[0])
+    (size,) = kalman.shape
+    back = np.exp(-1j * omega)
+    wait = int(model.delays[0])
     kept = np.eye(size) - np.outer(kalman, model.C[0])
     matrices = np.eye(size) - back[:, None, None] * (kept @ model.A).T
     right = np.broadcast_to(regulator.by_state[:, None], (len(back), size, 1))
@@ -161,7 +164,8 @@ class Law:
 
     def run(self, rig: Rig, first: float, set_points: Array, loads: Array) -> Array:
         """Return the outputs and the inputs of the closed loop, with the other inputs as usual."""
-        usual, results = parts_of(self.model).usual_inputs, np.zeros((2, len(loads)))
+        usual = parts_of(self.model).usual_inputs
+        results = np.zeros((2, len(loads)))
         inputs = np.append(first, np.delete(usual, self.pair[1]))
         state = self.at_rest(inputs, Curve(*rig.out)(0.0))
         loop = tuple(rig), tuple(self.filter), tuple(state), tuple(self.regulator)
@@ -170,7 +174,9 @@ class Law:
 
     def state_space(self) -> tuple[Array, Array, Array, Array]:
         """Return A, B, C and D of `response`. The states are the filter's, then the past inputs."""
-        model, regulator, kalman = self.filter, self.regulator, steady_gain(self.filter)
+        model = self.filter
+        regulator = self.regulator
+        kalman = steady_gain(self.filter)
         size, wait = len(kalman), int(model.delays[0])
         count = max(wait, 1)
         # Each row is a function of the state and, in its last column, of minus the reading.
@@ -268,7 +274,8 @@ class RunningLQG:
     """An LQG controller with its state. Get one from `LQGController.start`; it can be pickled."""
 
     def __init__(self, law: Law, first: float) -> None:
-        self._law, self._parts = law, (tuple(law.filter), tuple(law.regulator))
+        self._law = law
+        self._parts = tuple(law.filter), tuple(law.regulator)
         self._inputs = np.append(first, np.zeros(law.model.n_inputs - 1))
         self._state: tuple[Array, ...] | None = None
 
@@ -277,7 +284,8 @@ class RunningLQG:
 
         `others` are the model's other inputs, in order, which it feeds forward.
         """
-        set_point, inputs = checked_signal("set_point", set_point), self._inputs
+        set_point = checked_signal("set_point", set_point)
+        inputs = self._inputs
         reading = checked_signal("reading", reading, may_be_lost=True)
         if len(inputs) > 1 or np.size(others):
             inputs[1:] = checked_signals("others", others, len(inputs) - 1)

@@ -141,7 +141,10 @@ def _safe_trials(design: Design, law: Law, weights: Array) -> list[_Trial]:
 
     The weights are relative if there are several.
     """
-    problem, responses, model, pi = design.problem, design.responses, law.filter, design.pi()
+    problem = design.problem
+    responses = design.responses
+    model = law.filter
+    pi = design.pi()
     if len(weights) > 1:
         crossover = np.array([problem.margins(pi.response).crossover])
         weights = weights * np.abs(problem.own[0].response(crossover)) ** 2
@@ -199,7 +202,8 @@ def _by_response(
     bench = Bench(problem.model, problem.input, problem.output, problem.limits, problem.ratio)
     judged = []
     for trial in trials:
-        crossover, plant = inner.margins(trial.response).crossover, inner.own[0]
+        crossover = inner.margins(trial.response).crossover
+        plant = inner.own[0]
         count = int(min(20 / crossover + 4 * plant.slowest, _MOST_STEPS))
         own = replace(law, weight=trial.weight, load_step=trial.load_step)
         loads, results = np.zeros(count), []

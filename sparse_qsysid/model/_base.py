@@ -105,7 +105,9 @@ class Model(ABC):
     def sample(self, n: int, random_state: Any = None) -> list[Self]:
         """`n` models that the data leave plausible. Their orders and delays may differ."""
         check_number("n", n, "[1, inf)", whole=True)
-        own, rng, models = self._parts.smoother, as_generator(random_state), []
+        own = self._parts.smoother
+        rng = as_generator(random_state)
+        models = []
         for system, prior, normal in self._posterior.draw(int(n), rng):
             smoother = own.drawn(replace(own.linear, system=system, prior=prior), normal, rng)
             parts = Parts(smoother, self._parts.quantizers, input_ranges=self._parts.input_ranges)

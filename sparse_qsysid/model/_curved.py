@@ -83,9 +83,11 @@ class HammersteinWienerModel(Model):
             raise ValueError(
                 f"at must be a finite number, or {self.n_inputs}: one for each input; got {at!r}."
             )
-        inputs, parts = np.broadcast_to(inputs, self.n_inputs), self._parts
+        inputs = np.broadcast_to(inputs, self.n_inputs)
+        parts = self._parts
         for channel in self._smoother.far_beyond(inputs[None], np.zeros((self.n_outputs, 0))):
-            curve, name = self.input_curves[channel], printable(labels_of(self).inputs[channel])
+            curve = self.input_curves[channel]
+            name = printable(labels_of(self).inputs[channel])
             warnings.warn(
                 f"{name} = {inputs[channel]:g} lies far beyond the range that its curve was fitted "
                 f"on, {curve.knots[0]:.4g} to {curve.knots[-1]:.4g}, so this model and its "
@@ -116,7 +118,8 @@ class HammersteinWienerModel(Model):
         return pd.concat([table, pd.DataFrame(flats, index=[*best], columns=table.columns)])
 
     def __repr__(self) -> str:
-        labels, lines = labels_of(self), ["Static curves around this", repr(self.linear)]
+        labels = labels_of(self)
+        lines = ["Static curves around this", repr(self.linear)]
         names = [*labels.inputs, *labels.outputs]
         curves = [*map(repr, self.input_curves), *map(describe_values, self.output_curves)]
         lines += [printable(f"  {name}: {x}") for name, x in zip(names, curves, strict=True)]

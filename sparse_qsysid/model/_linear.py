@@ -68,7 +68,8 @@ class LinearModel(Model):
 
         For several inputs, `residues` has a column and `direct` an entry for each.
         """
-        poles, residues = np.asarray(poles, dtype=complex), np.asarray(residues, dtype=complex)
+        poles = np.asarray(poles, dtype=complex)
+        residues = np.asarray(residues, dtype=complex)
         if poles.ndim != 1 or residues.shape[:1] != poles.shape or residues.ndim > 2:
             raise ValueError("residues must have one entry, or one row, for each of the poles.")
         if not (np.abs(poles) < 1).all():
@@ -98,7 +99,9 @@ class LinearModel(Model):
     @property
     def zeros(self) -> Any:
         """The finite zeros; for several inputs or outputs, lists with those of each pair."""
-        system, mass, zeros = self._system, np.diag([*np.ones(self.order), 0]), []
+        system = self._system
+        mass = np.diag([*np.ones(self.order), 0])
+        zeros = []
         for (output, column), direct in np.ndenumerate(system.D):
             size = np.linalg.norm(system.C[output]) or 1.0
             last = np.append(system.B[:, column], direct / size)
@@ -147,7 +150,8 @@ class LinearModel(Model):
         `initial_state` is in the coordinates of `state_space`, and zero by default. One of length
         `order` leaves the dead time empty.
         """
-        values, size = checked_inputs(self, inputs), self._system.n_states
+        values = checked_inputs(self, inputs)
+        size = self._system.n_states
         state = (
             np.zeros(size) if initial_state is None else as_numbers("initial_state", initial_state)
         )
@@ -253,7 +257,9 @@ class LinearModel(Model):
         The intercept is left out. The result is checked by sampling it again. A pole at zero, or
         on or very near the negative real axis, has no equivalent and raises ValueError.
         """
-        system, period, size = self._system, self._period(sample_time), self._system.n_stable
+        system = self._system
+        period = self._period(sample_time)
+        size = self._system.n_stable
         if period is None:
             raise ValueError("sample_time is needed: this model does not know its own.")
         stable = undo_sampling(system.A[:size, :size], system.B[:size], period)

@@ -105,7 +105,8 @@ def to_plain(parts: Parts) -> dict[str, Any]:
 
 def from_plain(content: dict[str, Any]) -> Parts:
     system, prior = _system_from_plain(content)
-    outputs, ranges = content["outputs"], content["input_ranges"] or None
+    outputs = content["outputs"]
+    ranges = content["input_ranges"] or None
     if len(outputs) != len(system.C) or not outputs or not system.timings:
         raise ValueError("there must be an input, and a sensor for each output.")
     for output in outputs:

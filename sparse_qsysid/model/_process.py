@@ -92,7 +92,8 @@ def nearest_process(
     horizon, integrates = _horizon(system), system.has_integrator
     times, response = _unit_response(system, horizon, _POINTS)
     every_time, everywhere = _unit_response(system, horizon, _MAX_POINTS)
-    size, best = np.abs(everywhere).max() if integrates else 1.0, None
+    size = np.abs(everywhere).max() if integrates else 1.0
+    best = None
     for count in range(not integrates, 3) if lags is None else [lags]:
         starts = np.array(
             [
@@ -179,7 +180,8 @@ def _lags(x: Array) -> tuple[Array, Array]:
 
 
 def _response(x: Array, times: Array, integrates: bool) -> Array:
-    since, (slow, quick) = np.maximum(times - x[:, :1], 0), (t[:, None] for t in _lags(x))
+    since = np.maximum(times - x[:, :1], 0)
+    slow, quick = (t[:, None] for t in _lags(x))
     first, second = (-(t ** (1 + integrates)) * np.expm1(-since / t) for t in (slow, quick))
     lagging = (first - second) / (slow - quick)
     return since - lagging if integrates else lagging
@@ -189,7 +191,8 @@ def _fit(
     x: Array, count: int, times: Array, targets: Array, integrates: bool
 ) -> tuple[Array, Array]:
     """Levenberg-Marquardt within bounds, on every row at once: SciPy's takes one at a time."""
-    nudges, damping = 1e-6 * np.eye(3)[: count + 1], np.full(len(x), 1e-3)
+    nudges = 1e-6 * np.eye(3)[: count + 1]
+    damping = np.full(len(x), 1e-3)
     residuals = _response(x, times, integrates) - targets
     for _ in range(25):
         before = (residuals**2).sum(axis=1)

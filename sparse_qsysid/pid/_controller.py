@@ -126,7 +126,8 @@ class Controller(BaseController):
         return import_extra("control", "control").tf(top, bottom, self.sample_time or True)
 
     def _law_lines(self) -> list[str]:
-        time, times = "s" if self.sample_time else "sample", self._times
+        time = "s" if self.sample_time else "sample"
+        times = self._times
         unit = f"{self.input_name} per {self.output_name}"
         parallel = f"kp = {self.kp:.4g} [{unit}], ki = {self.ki:.4g} [{unit} per {time}]"
         standard = f"kp = {self.kp:.4g}, ti = {self.ti:.4g} {times}"

@@ -69,7 +69,8 @@ class Design:
         """
         alone = cls(problem, Responses.of(problem, None), np.inf)
         crossover = problem.margins(alone.pi().response).crossover
-        design, floor = replace(alone, noise_above=min(_NOISE_ABOVE * crossover, 1.0)), np.inf
+        design = replace(alone, noise_above=min(_NOISE_ABOVE * crossover, 1.0))
+        floor = np.inf
         slowest = _HOPELESS * min(crossover, 1 / problem.own[0].slowest)
         while crossover < BELOW_CROSSOVER / 2 * floor:
             floor = crossover / BELOW_CROSSOVER

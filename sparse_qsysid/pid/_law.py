@@ -134,7 +134,8 @@ class RunningController:
     """A PID controller with its state. Get one from `Controller.start`; it can be pickled."""
 
     def __init__(self, law: Law, first: float) -> None:
-        self._law, self._state = np.array(law, dtype=float), np.zeros(6)
+        self._law = np.array(law, dtype=float)
+        self._state = np.zeros(6)
         self._state[[loops.INPUT, loops.INTEGRAL]] = first
 
     def update(self, set_point: float, reading: float) -> float:

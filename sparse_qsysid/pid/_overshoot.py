@@ -56,7 +56,8 @@ class _Trials:
             problem.latency / stride,
         )
         self._moves = bench.moves(crossover * stride)
-        self._bench, self._models = bench, [problem.model, *problem.draws[:n_models]]
+        self._bench = bench
+        self._models = [problem.model, *problem.draws[:n_models]]
         first, start, set_point, *_ = self._moves[-1]
         small = Move(first, start, start + _SMALL * (set_point - start))
         if len(laws(gains)) == 1 and (
@@ -75,11 +76,9 @@ class _Trials:
         """Return each move's overshoot and settling time; None if one passes its limit."""
         horizon = np.clip(5 * abs(law.kp / law.ki), self._least, self._most) + self._least
         count = int(min(horizon / self._stride, _MOST_STEPS)) + 10
-        law, loads, judged = (
-            law.every(self._stride),
-            np.zeros(count),
-            np.zeros((2, len(self._moves))),
-        )
+        law = law.every(self._stride)
+        loads = np.zeros(count)
+        judged = np.zeros((2, len(self._moves)))
         for n, (move, limit) in enumerate(zip(self._moves, limits + judged[0], strict=True)):
             if (model, n) not in self._rigs:
                 self._rigs[model, n] = self._bench.rig(
@@ -128,7 +127,8 @@ def without_overshoot(design: Design, gains: Gains, limit: float, laws: Laws) ->
 
 def own_laws(gains: Gains, limits: tuple[float, float]) -> list[Law]:
     """Return the laws with each set point weight and tracking time; the calmest comes last."""
-    pole, rate = gains.filter_time / (1 + gains.filter_time), abs(gains.ki / gains.kp)
+    pole = gains.filter_time / (1 + gains.filter_time)
+    rate = abs(gains.ki / gains.kp)
     rates = dict.fromkeys(min(rate / x, 1.0) for x in reversed(_TRACKING))
     return [Law(*gains[:3], pole, *choice, *limits) for choice in product(_WEIGHTS, rates)]
 

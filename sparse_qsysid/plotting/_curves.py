@@ -70,7 +70,9 @@ class CurveDisplay(Display):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""
-        ax, knots, name = self._axes(ax, (5, 4)), self.curve.knots, plain(self.name)
+        ax = self._axes(ax, (5, 4))
+        knots = self.curve.knots
+        name = plain(self.name)
         ax.axvspan(knots[0], knots[-1], color="0.94", linewidth=0, label="range seen")
         ax.plot(knots[[0, -1]], knots[[0, -1]], color="0.6", linewidth=0.7)
         if self.band is not None:
@@ -88,7 +90,9 @@ def curve_displays(
 ) -> list[_Kind]:
     """One for each input and then each output, not yet drawn."""
     check_number("coverage", coverage, "(0, 1)")
-    labels, draws, displays = labels_of(model), curve_draws(model), []
+    labels = labels_of(model)
+    draws = curve_draws(model)
+    displays = []
     for n, curve in enumerate(model.input_curves + model.output_curves):
         x, band = _arguments(curve), None
         if draws:

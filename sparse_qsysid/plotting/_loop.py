@@ -66,7 +66,8 @@ class LoopDisplay(Display):
 
         The move is from cold to what 60% of the actuator's range would hold, within its limits.
         """
-        model, ratio = model_in(estimator), controller.period_in_samples
+        model = model_in(estimator)
+        ratio = controller.period_in_samples
         if abs(controller.period / (model.sample_time or 1.0) / ratio - 1) > 2e-3:
             raise ValueError("controller was tuned for another sample time than this model's.")
         law, latency = _law_and_latency(controller)
@@ -90,7 +91,8 @@ class LoopDisplay(Display):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, which is two axes, or on a new figure."""
-        axes, controller = self._axes(ax, (8, 5), rows=2), self.controller
+        axes = self._axes(ax, (8, 5), rows=2)
+        controller = self.controller
         times = controller.period * np.arange(len(self.loads))
         rows = (
             (self.outputs, self.set_points, "set point", controller.output_name),

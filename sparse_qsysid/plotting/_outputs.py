@@ -47,7 +47,10 @@ class OutputDisplay(Display):
         name: str = "output",
         plant: Sequence[Array] | None = None,
     ) -> None:
-        self.outputs, self.lower, self.upper, self.outliers = outputs, lower, upper, outliers
+        self.outputs = outputs
+        self.lower = lower
+        self.upper = upper
+        self.outliers = outliers
         self.sample_time, self.name, self.plant = sample_time, name, plant
 
     @classmethod

@@ -30,7 +30,9 @@ class PoleDisplay(Display):
         region: PoleRegion | None = None,
         true_poles: ArrayLike | None = None,
     ) -> None:
-        self.poles, self.region, self.true_poles = np.asarray(poles), region, true_poles
+        self.poles = np.asarray(poles)
+        self.region = region
+        self.true_poles = true_poles
 
     @classmethod
     def from_estimator(

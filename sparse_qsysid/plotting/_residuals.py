@@ -41,7 +41,8 @@ class ResidualDisplay(Display):
         axes = self._axes(ax, (7, 5.5), 2)
         for own, tests in zip(axes, ([self.autocorrelation], self.input_correlations), strict=True):
             for n, test in enumerate(tests):
-                colour, verdict = f"C{n % 10}", "passes" if test.passed else "FAILS"
+                colour = f"C{n % 10}"
+                verdict = "passes" if test.passed else "FAILS"
                 label = f"{plain(test.name)}: {verdict}"
                 own.plot(
                     test.lags,

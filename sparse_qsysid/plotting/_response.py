@@ -43,7 +43,10 @@ class ResponseDisplay(Display):
         name: str = "output",
         seconds: bool = False,
     ) -> None:
-        self.x, self.band, self.name, self.seconds = np.asarray(x), band, name, seconds
+        self.x = np.asarray(x)
+        self.band = band
+        self.name = name
+        self.seconds = seconds
         self.response = np.reshape(response, (len(self.x), -1))
         self.names = names or [f"input {n}" for n in range(self.response.shape[1])]
 
@@ -74,11 +77,13 @@ class ResponseDisplay(Display):
         count, step = n_samples or _settling_samples(model), model.sample_time or 1.0
         sure = parts_of(model).posterior is not None
         if kind == "step":
-            x, response = step * np.arange(count), model.step_response(count)
+            x = step * np.arange(count)
+            response = model.step_response(count)
             band = model.step_band(count, coverage) if sure else ()
         else:
             omega = np.geomspace(min(0.3 / count, 0.01), np.pi, 300)
-            x, response = omega / (2 * np.pi * step), model.frequency_response(omega)
+            x = omega / (2 * np.pi * step)
+            response = model.frequency_response(omega)
             band = model.frequency_band(omega, coverage) if sure else ()
         shape = len(x), model.n_outputs, model.n_inputs
         response, *limits = (values.reshape(shape)[:, j, columns] for values in (response, *band))

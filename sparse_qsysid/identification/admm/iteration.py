@@ -85,7 +85,8 @@ def _rescaled(project: Projector, start: Array, limit: float) -> Projector:
 def _random_point(atoms: Atoms, rng: np.random.RandomState) -> Array:
     point = np.zeros(atoms.shape)
     spread = _START_STD * min(np.sqrt(_PAPER_GROUPS / atoms.n_groups), 1)
-    coefficients, static = atoms.coefficients(point), atoms.static(point)
+    coefficients = atoms.coefficients(point)
+    static = atoms.static(point)
     coefficients[:] = rng.normal(0, spread, (*coefficients.shape, 2)) @ [1, 1j]
     coefficients.imag[:, atoms.modes.imag == 0] = 0
     static[:] = rng.normal(0, spread, static.shape)

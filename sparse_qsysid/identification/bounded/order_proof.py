@@ -39,7 +39,9 @@ def is_impossible(data: Records, order: int, structure: Structure, n_trimmed: in
 
 
 def _block_is_impossible(data: Aligned, past: Array) -> bool:
-    lower, upper, order = data.lower[0, past], data.upper[0, past], past.shape[1] - 1
+    lower = data.lower[0, past]
+    upper = data.upper[0, past]
+    order = past.shape[1] - 1
     terms = [
         data.inputs[past[:, (not x.feedthrough) :], n] for n, x in enumerate(data.structure.timings)
     ]

@@ -40,7 +40,8 @@ def least_order(data: Aligned, settings: Settings) -> tuple[Fit, GridRun]:
     path.descend(dynamics)
     for stage in later:
         settings.progress.stage(1.0 if stage is data else 0.4)
-        previous, path = path, _continued(stage, path, settings, whole=stage is data)
+        previous = path
+        path = _continued(stage, path, settings, whole=stage is data)
         for _ in range(_HARD_ROUNDS * stage.is_long):
             if harder := _on_hardest_part(path, previous):
                 path = _continued(stage, harder, settings, whole=stage is data)

@@ -85,7 +85,9 @@ def find_departures(
         plant = data.delayed(plant, [-lag for lag in system.output_lags], np.nan)
         plant = np.where(np.isnan(plant), np.nanmean(plant, axis=1, keepdims=True), plant)
         data = data.advanced(system.output_lags)
-    lag, lower, upper = system.lag, data.lower - plant, data.upper - plant
+    lag = system.lag
+    lower = data.lower - plant
+    upper = data.upper - plant
     # The plant's output goes along as further inputs, so that it is cut like them.
     left = replace(
         data,

@@ -29,7 +29,8 @@ def screen(inputs: Array, readings: Array) -> Array:
     They are spikes larger than the whole range of the signal, repeats of one far-off value, and
     lone spikes in a signal that is otherwise smooth.
     """
-    mask, rows = np.zeros(len(readings), dtype=bool), np.flatnonzero(~np.isnan(readings))
+    mask = np.zeros(len(readings), dtype=bool)
+    rows = np.flatnonzero(~np.isnan(readings))
     if len(rows) < 2 * _WINDOW:
         return mask
     values = readings[rows]
@@ -39,7 +40,8 @@ def screen(inputs: Array, readings: Array) -> Array:
     spread = max(np.ptp(local), _OUTLIER * _deviation(deviation))
     outliers |= (deviation > 1.5 * spread) & (spread > 0)
     lone = mask.copy()
-    mask[rows], lone[rows] = outliers, _lone_spikes(values, local) & ~outliers
+    mask[rows] = outliers
+    lone[rows] = _lone_spikes(values, local) & ~outliers
     if lone.any():  # a quick plant may also answer each step with one
         changes = np.abs(np.diff(inputs, axis=0, prepend=inputs[:1]))
         lone &= not follows_an_input(lone, np.c_[inputs, changes])
@@ -59,7 +61,8 @@ def detect(
     count as neighbours. Where an output's share of outliers is stated, less is asked of
     each, and no more than that share are marked.
     """
-    outliers, typical = np.zeros(output.shape, dtype=bool), data.typical_outputs()
+    outliers = np.zeros(output.shape, dtype=bool)
+    typical = data.typical_outputs()
     for j, (seen, noise, share) in enumerate(zip(data.seen, noises, shares, strict=True)):
         if share == 0 or (seen & ~suspects[j]).sum() < 2 * _WINDOW:
             continue

@@ -24,12 +24,14 @@ def find_repeats(inputs: Array, readings: Array) -> Array:
     Such readings hold still for a period and then jump by several levels. The middle reading of
     each period is kept, so that the model has the mean delay that a controller would meet.
     """
-    mask, rows = np.zeros(len(readings), dtype=bool), np.flatnonzero(~np.isnan(readings))
+    mask = np.zeros(len(readings), dtype=bool)
+    rows = np.flatnonzero(~np.isnan(readings))
     changes = np.abs(np.diff(readings[rows]))
     moves = np.flatnonzero(changes) + 1
     if not _FEWEST_RUNS < len(moves) < 0.6 * len(rows):
         return mask
-    runs, large = np.diff(moves), changes[moves - 1] > _JUMP * changes[moves - 1].min()
+    runs = np.diff(moves)
+    large = changes[moves - 1] > _JUMP * changes[moves - 1].min()
     between_jumps = runs[large[1:] & large[:-1]]
     if len(between_jumps) < _FEWEST_RUNS:
         return mask
@@ -57,7 +59,8 @@ def count_repeats(data: Records, innovation: float, modes: Array) -> int:
     A signal that comes to rest does so a level at a time, and a saturated one at an end. A quick
     plant may jump and then stay, as its model predicts; one with lasting `modes` cannot.
     """
-    values, widths = data.typical_outputs()[data.seen], (data.upper - data.lower)[data.seen]
+    values = data.typical_outputs()[data.seen]
+    widths = (data.upper - data.lower)[data.seen]
     innovation = np.inf if (np.abs(modes) > _LASTING).any() else innovation
     moves = np.flatnonzero(np.diff(values))
     if len(moves) < 2:

@@ -98,7 +98,8 @@ class CurvedFit:
         if self.linear.error < _FAR_OFF or not self.linear.is_contradicted:
             return None
         # Under a noise that is held fixed, an output's curve would only reshape the errors.
-        inputs, straight = self.shapes.channels[: self.shapes.n_inputs], self.shapes.straight()
+        inputs = self.shapes.channels[: self.shapes.n_inputs]
+        straight = self.shapes.straight()
         fit = self._on(replace(straight, channels=inputs + straight.channels[len(inputs) :]))
         for loss in toward_white(self.linear):
             held = minimise(replace(fit.linear.objective, loss=loss), fit.linear.fit, max_steps=0)
@@ -115,7 +116,8 @@ class CurvedFit:
             :-1, :-1
         ]
         gather = direct_sum(identity(len(fit.coefficients)), gather)
-        hessian, linear_prior = gather.T @ hessian @ gather, coefficient_prior(data, fit)[0]
+        hessian = gather.T @ hessian @ gather
+        linear_prior = coefficient_prior(data, fit)[0]
         # The data may leave a corner free to first order, and yet forbid that it moves far.
         for tightening in _TIGHTENINGS:
             precisions = np.where(self.shapes.is_place, tightening, 1) * self.shapes.precisions
@@ -156,11 +158,10 @@ class CurvedFit:
 
     def _stepped(self, damping: float, hold_noise: bool) -> CurvedFit:
         (hessian, descent, problem, gather), fit = self._equations, self.linear.fit
-        size, end = fit.dynamics.n_coordinates, len(descent) - self.shapes.size
-        free, step = (
-            np.delete(np.arange(len(descent)), np.s_[size : end if hold_noise else size]),
-            0 * descent,
-        )
+        size = fit.dynamics.n_coordinates
+        end = len(descent) - self.shapes.size
+        free = np.delete(np.arange(len(descent)), np.s_[size : end if hold_noise else size])
+        step = 0 * descent
         step[free] = bounded_step(hessian[np.ix_(free, free)], descent[free], damping)
         shapes, loss = self.shapes.moved(step[end:]), fit.loss.moved(step[size:end])
         # The input curves act through the new inputs; the rest leaves the plant less to do.
@@ -168,7 +169,8 @@ class CurvedFit:
         counts = np.cumsum([len(x.mean_slopes) for x in problem.passes[:-1]], dtype=int)
         pairs = zip(np.split(gather[size:] @ step, counts), problem.passes, strict=True)
         problem = problem._replace(shift=problem.shift - [own @ x.mean_slopes for own, x in pairs])
-        source, objective = shapes.apply(self.raw), self.linear.objective
+        source = shapes.apply(self.raw)
+        objective = self.linear.objective
         objective = replace(objective, data=self.linear.structure.align(source), loss=loss)
         assert objective.region is not None
         dynamics = fit.dynamics.moved(step[:size], objective.region)
@@ -181,10 +183,8 @@ class CurvedFit:
         problem, gather = self._with_curves(objective.quadratic(fit, 0.01))
         hessian, descent, _ = reduced_problem(objective, fit, problem, objective.ridges(fit))
         hessian, descent = gather.T @ hessian @ gather, descent @ gather
-        own, precisions = (
-            np.arange(len(descent) - self.shapes.size, len(descent)),
-            self.shapes.precisions,
-        )
+        own = np.arange(len(descent) - self.shapes.size, len(descent))
+        precisions = self.shapes.precisions
         hessian[own, own] += precisions
         descent[own] -= precisions * self.shapes.deviations
         return _Equations(hessian, descent, problem, gather)
@@ -242,10 +242,8 @@ class CurvedFit:
     def _input_slopes(self, raw: Records) -> Iterator[Array]:
         """For each coordinate of the input curves, the derivative of the plant's outputs."""
         fit, data = self.linear.fit, self.linear.aligned
-        Bt, static = (
-            fit.Bt[: data.n_inputs],
-            fit.static[:, : len(data.structure.feedthrough_inputs)].copy(),
-        )
+        Bt = fit.Bt[: data.n_inputs]
+        static = fit.static[:, : len(data.structure.feedthrough_inputs)].copy()
         for column, shape in enumerate(self.shapes.channels[: data.n_inputs]):
             for nudge in _NUDGE * identity(shape.size):
                 change = np.zeros(data.inputs.shape)
@@ -264,12 +262,16 @@ class CurvedFit:
         The first is that of the prediction, as seen from the cell. The second is the rest of that
         of the loss, since the cell also changes its width.
         """
-        shape, data = self.shapes.channels[raw.n_inputs + j], self.linear.aligned.one_output(j)
+        shape = self.shapes.channels[raw.n_inputs + j]
+        data = self.linear.aligned.one_output(j)
         shifts, scores = np.zeros((2, shape.size, data.n_samples))
         if not shape.size:
             return shifts, scores
-        loss, output = Likelihood(self.linear.noises[j : j + 1]), self.linear.fit.output[j : j + 1]
-        terms, middles, own = loss(output, data), data.typical_outputs(), raw.one_output(j)
+        loss = Likelihood(self.linear.noises[j : j + 1])
+        output = self.linear.fit.output[j : j + 1]
+        terms = loss(output, data)
+        middles = data.typical_outputs()
+        own = raw.one_output(j)
         for n, nudge in enumerate(_NUDGE * identity(shape.size)):
             lower, upper, blur = (x[None] for x in shape.moved(nudge).cells(own))
             cells = replace(data, lower=lower, upper=upper, blur=blur)

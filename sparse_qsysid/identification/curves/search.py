@@ -62,7 +62,8 @@ def _in_turns(fit: CurvedFit, search: Search, smooth: list[Shape], allowed: list
     for _ in range(_ROUNDS):
         search.settings.progress.note(f"fitting curves around order {fit.linear.order}")
         # The channel that gains most goes first, or another's curve would imitate its own.
-        start, trials = fit, {n: _trial(fit, n, smooth[n]) for n in allowed}
+        start = fit
+        trials = {n: _trial(fit, n, smooth[n]) for n in allowed}
         for n in sorted(trials, key=lambda n: _criterion(trials[n])):
             fit = _best_form(fit, n, trials[n] if fit is start else _trial(fit, n, smooth[n]))
         if fit.criterion > start.criterion - _GAIN:

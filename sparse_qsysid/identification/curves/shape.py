@@ -44,7 +44,8 @@ class Shape:
     def points(self) -> tuple[Array, Array]:
         """The knots and the values."""
         shares = np.concatenate([[0], self.places, [1]])
-        widths, slopes = np.diff(shares), np.append(0, np.cumsum(self.bends))
+        widths = np.diff(shares)
+        slopes = np.append(0, np.cumsum(self.bends))
         if self.monotone:
             slopes = np.exp(np.maximum(slopes - slopes.max(), -_STEEPEST))
             slopes /= slopes @ widths
@@ -84,7 +85,8 @@ class Shape:
 
     def cells(self, data: Records) -> tuple[Array, Array, Array]:
         """For one output's readings, their edges before the curve and their `Records.blur`."""
-        middles, reach = data.typical_outputs()[0], (self.high - self.low) / _SLOPE_PARTS
+        middles = data.typical_outputs()[0]
+        reach = (self.high - self.low) / _SLOPE_PARTS
         slopes = (self(middles + reach) - self(middles - reach)) / (2 * reach)
         blur = np.where(data.seen[0], slopes, 1) ** (2 * self.after)
         return self(data.lower[0]), self(data.upper[0]), blur
@@ -96,7 +98,8 @@ class Shape:
             order = np.argsort(places := places + _STRIDE * step[count : 2 * count])
             apart = _MARGIN * np.arange(count)
             places = np.clip(places[order] - apart, _MARGIN, 1 - _MARGIN * count)
-            bends, places = bends[order], np.maximum.accumulate(places) + apart
+            bends = bends[order]
+            places = np.maximum.accumulate(places) + apart
         after = (
             float(np.clip(self.after + step[-1], -0.5, 1.5)) if self._places_noise else self.after
         )

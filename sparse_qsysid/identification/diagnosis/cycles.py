@@ -35,7 +35,8 @@ def _blind_period(best: Candidate, column: int, feedback: bool) -> float | None:
         return None
     period = 2 * len(inputs) / n_switches
     slowest = 1 / (1 - np.abs(best.fit.modes).max(initial=0))
-    short, settling = period <= _SHORT_CYCLE, best.timings[column].lag + _SETTLED * slowest
+    short = period <= _SHORT_CYCLE
+    settling = best.timings[column].lag + _SETTLED * slowest
     if not (feedback or short or period < 2 * settling):
         return None
     window = np.hanning(min(int(6 * period), len(inputs) // 2))

@@ -92,7 +92,8 @@ def _wraps(best: Candidate, j: int) -> bool:
     rows = np.flatnonzero(data.seen[0])
     values = data.typical_outputs()[0, rows]
     within = np.diff(np.searchsorted(data.starts, rows, "right")) == 0
-    steps, span = np.diff(values)[within], np.ptp(values) if len(values) else 0.0
+    steps = np.diff(values)[within]
+    span = np.ptp(values) if len(values) else 0.0
     jumps = np.abs(steps) > 0.7 * span
     if not jumps.any() or jumps.mean() > 0.2 or span < 8 * data.finest_cells[0]:
         return False

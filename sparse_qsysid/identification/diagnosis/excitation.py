@@ -23,7 +23,8 @@ def of_inputs(best: Candidate) -> Iterator[Finding]:
     changes = np.diff(data.inputs, axis=0) != 0
     changes[data.starts[(data.starts > 0) & (data.starts < data.n_samples)] - 1] = False
     for column in range(data.n_inputs):
-        moves, gains = np.flatnonzero(changes[:, column]) + 1, np.s_[:, column]
+        moves = np.flatnonzero(changes[:, column]) + 1
+        gains = np.s_[:, column]
         if not len(moves):
             yield Finding(Cause.CONSTANT_INPUT, inputs=(column,), undetermined=gains)
             continue

@@ -148,7 +148,8 @@ def centre(data: Aligned, region: PoleRegion, fit: Fit, tolerance: Tolerance) ->
     dropped = None
     for _ in range(3):
         # Readings set aside come back in as soon as the model agrees with them.
-        previous, dropped = dropped, data.distance(fit.output) >= tolerance.epsilon
+        previous = dropped
+        dropped = data.distance(fit.output) >= tolerance.epsilon
         if previous is not None and (previous == dropped).all():
             break
         objective, fit = converge(replace(objective, data=data.without(dropped)), fit)

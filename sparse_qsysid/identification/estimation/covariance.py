@@ -104,7 +104,8 @@ def joint_root(
         following = (dynamics.tangents.in_span @ fit.Bt[0]).T @ wide[n_linear:size]
         wide[: fit.order] = following + dynamics.without_zeros @ (wide[: fit.order] - following)
     if dynamics.mixing is not None:  # harmless when small, but the data leave them large
-        by_rows, idle = wide[n_linear + dynamics.n_stable : size], dynamics.rescalings
+        by_rows = wide[n_linear + dynamics.n_stable : size]
+        idle = dynamics.rescalings
         by_rows -= idle.T @ (idle @ by_rows)
     if isinstance(fit.loss, Likelihood) and any(noise.order for noise in fit.loss.noises):
         wide *= _WITH_DISTURBANCE

@@ -48,7 +48,8 @@ class Dynamics:
         self.stable = A, C
         if level is not None:
             A = direct_sum(A, identity(1))
-            C, probe = np.c_[C, INTEGRATOR_SCALE * level], np.append(probe, 0)
+            C = np.c_[C, INTEGRATOR_SCALE * level]
+            probe = np.append(probe, 0)
         self.A, self.C, self.probe = A, np.ascontiguousarray(C), probe
 
     @classmethod
@@ -83,7 +84,8 @@ class Dynamics:
             terms = np.concatenate([by_pole, by_row.reshape(self.C.size, size, size)])
             in_span = stein(A.T, terms, A)
         if self.level is not None:
-            injections, stable = direct_sum(injections, np.zeros((0, 1))), in_span
+            injections = direct_sum(injections, np.zeros((0, 1)))
+            stable = in_span
             in_span = np.zeros((len(stable), self.order, self.order))
             in_span[:, :size, :size] = stable
             if self.mixing is not None:
@@ -123,7 +125,8 @@ class Dynamics:
         if self.mixing is None:
             return Dynamics(modes, None, self.level)
         injection = self._own(self.factors.injection(*self.basis, step[:size]))
-        C, probe = self.C + step[size:].reshape(self.C.shape), self.probe[:size]
+        C = self.C + step[size:].reshape(self.C.shape)
+        probe = self.probe[:size]
         level = None if self.level is None else C[:, -1] / np.linalg.norm(C[:, -1])
         A = self.stable[0] + np.outer(injection, probe)
         return _through_probe(modes, A, C[:, :size], probe, level)
@@ -138,7 +141,8 @@ class Dynamics:
 
     def extended(self, modes: Array, directions: Array) -> Dynamics:
         """With more modes, each seen by the outputs in the proportions of its direction."""
-        modes, mixing = np.concatenate([self.modes, modes]), self.mixing
+        modes = np.concatenate([self.modes, modes])
+        mixing = self.mixing
         if mixing is not None:
             A, row = realize(modes)
             for mode, direction in zip(modes[len(self.modes) :], directions, strict=True):

@@ -102,7 +102,8 @@ class Factors:
         return injection
 
     def _stepped(self, step: Array) -> list[list[float]]:
-        steps, stepped = iter(step.tolist()), [[*old] for old in self._reflections]
+        steps = iter(step.tolist())
+        stepped = [[*old] for old in self._reflections]
         for factor in stepped:
             for i, k in enumerate(factor):
                 factor[i] = math.tanh(math.atanh(max(-_LIMIT, min(k, _LIMIT))) + next(steps))

@@ -46,7 +46,8 @@ class Fit:
 
     def forced_moments(self, data: Aligned) -> Array:
         """The sum over time of x x', for the state x that the inputs drive from rest."""
-        rest, states = np.zeros((data.n_chunks, self.order)), np.zeros((self.order, data.n_samples))
+        rest = np.zeros((data.n_chunks, self.order))
+        states = np.zeros((self.order, data.n_samples))
         respond(self.dynamics, self.Bt, rest, data, np.eye(self.order), states)
         return states @ states.T
 

@@ -44,7 +44,8 @@ def minimise(
     def trial(point: tuple[Fit, Terms], step_damping: float) -> tuple[tuple[Fit, Terms], float]:
         nonlocal misfit
         fit, terms = point
-        problem, ridges = objective.quadratic(fit, damping, terms), objective.ridges(fit)
+        problem = objective.quadratic(fit, damping, terms)
+        ridges = objective.ridges(fit)
         dynamics, loss = fit.dynamics, fit.loss
         if dynamics.n_coordinates + n_noise > held:
             hessian, descent, _ = reduced_problem(objective, fit, problem, ridges)
@@ -56,8 +57,10 @@ def minimise(
             if held and dynamics.mixing is not None:  # exactly, not just to rounding
                 dynamics = dynamics.with_modes(fit.modes)
             if n_noise and by_noise.any():  # a refused step may have slopes that are not finite
-                loss, problem = loss.moved(by_noise), _after_noise_step(problem, by_noise)
-        moved, misfit = objective.regress(dynamics, problem, ridges, loss), problem.misfit
+                loss = loss.moved(by_noise)
+                problem = _after_noise_step(problem, by_noise)
+        moved = objective.regress(dynamics, problem, ridges, loss)
+        misfit = problem.misfit
         return moved, fit.cost - moved[0].cost
 
     if done is not None and done(fit):

@@ -130,7 +130,8 @@ def converge(
         objective = replace(objective, loss=fit.loss)
         if not left:
             break
-        ridge, loss = likeliest_state_ridge(objective, fit), next_loss(fit)
+        ridge = likeliest_state_ridge(objective, fit)
+        loss = next_loss(fit)
         if loss is fit.loss and abs(np.log(ridge / objective.ridges(fit).states)) < 0.7:
             break
         objective = replace(objective, loss=loss, state_ridge=ridge)
@@ -159,7 +160,8 @@ def _state_information(
     equations = linear_equations(fit.dynamics, objective.data, problem)
     hessians, targets = equations.for_states(fit.coefficients)
     precisions, directions = np.linalg.eigh(hessians)
-    information, pulls = np.maximum(precisions, 0), (targets[:, None] @ directions)[:, 0]
+    information = np.maximum(precisions, 0)
+    pulls = (targets[:, None] @ directions)[:, 0]
     least = min(1e-9, 1 / (1 + np.vdot(fit.states, fit.states)))
     ridges = least * (10 / terms.variance.min() / least) ** _RIDGE_POWERS
     return ridges, information.reshape(-1, 1), pulls.reshape(-1, 1)

@@ -105,7 +105,8 @@ class Likelihood(Loss):
         for j, (models, covariances) in enumerate(self._tables):
             size = len(models) - 1
             filter_gains = np.empty((covariances.shape[1], data.n_samples))
-            changes, by_variance = np.empty((size, data.n_samples)), np.zeros((size, size + 1))
+            changes = np.empty((size, data.n_samples))
+            by_variance = np.zeros((size, size + 1))
             cells = output[j], data.lower[j], data.upper[j], data.blur_of(j), data.starts
             results = (
                 value[j],

@@ -68,7 +68,8 @@ class Noise:
 
     def with_poles(self, poles: Array, variance: float) -> Noise:
         """The same white noise, and a disturbance with these stable poles and this variance."""
-        coefficients, reflections = -np.atleast_1d(np.poly(poles)).real[1:], []
+        coefficients = -np.atleast_1d(np.poly(poles)).real[1:]
+        reflections = []
         while len(coefficients):
             k = float(np.clip(coefficients[-1], -_MAX_REFLECTION, _MAX_REFLECTION))
             coefficients = (coefficients[:-1] + k * coefficients[-2::-1]) / (1 - k * k)

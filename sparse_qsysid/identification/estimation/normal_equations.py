@@ -57,7 +57,8 @@ class NormalEquations(NamedTuple):
 
     def solve(self, state_ridge: float, ridges: Array) -> tuple[Array, Array]:
         """The coefficients and states that best give the target."""
-        solution, states = np.zeros(len(self.gram)), np.empty(self.by_chunk.shape[:2])
+        solution = np.zeros(len(self.gram))
+        states = np.empty(self.by_chunk.shape[:2])
         elimination.eliminate(*self, state_ridge, ridges, solution, states)
         return solution[self.first : -1], states
 
@@ -80,13 +81,16 @@ def joint_equations(fit: Fit, data: Aligned, problem: Quadratic) -> NormalEquati
     Moving a pole acts as the probe's output fed back as one more input. The part of a move that
     gains and states could make themselves is taken out, so that their priors stay put.
     """
-    dynamics, Bt, several = fit.dynamics, fit.Bt, data.n_outputs > 1
+    dynamics = fit.dynamics
+    Bt = fit.Bt
+    several = data.n_outputs > 1
     seen_as = identity(dynamics.order) if several else dynamics.probe[None]
     signals = np.zeros((len(seen_as), data.n_samples))
     respond(dynamics, Bt, fit.states, data, seen_as, signals)
     probe, by_mixing = (dynamics.probe[None] @ signals, signals.T) if several else (signals, None)
     gram, by_chunk, first = equations = _products(dynamics, data, problem, probe, by_mixing)
-    moving, scratch = first + Bt.size + fit.static.size, np.empty(len(gram))
+    moving = first + Bt.size + fit.static.size
+    scratch = np.empty(len(gram))
     elimination.complete_tangents(
         gram, by_chunk, moving, *dynamics.tangents, Bt, fit.states, scratch
     )

@@ -144,7 +144,8 @@ class Objective:
         loss: Loss | None = None,
     ) -> Fit:
         """The fit whose `output` has these `terms`, of `loss` if that has moved."""
-        loss, cost = loss or self.loss, terms.total + self.prior(dynamics, Bt, static, states)
+        loss = loss or self.loss
+        cost = terms.total + self.prior(dynamics, Bt, static, states)
         kept = (loss, self.data, terms) if output.size <= _KEPT else None
         cost = cost if cost == cost else math.inf
         return Fit(dynamics, Bt, static, states, output, loss, cost, kept)

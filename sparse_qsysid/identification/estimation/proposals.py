@@ -75,7 +75,8 @@ def _explained(objective: Objective, fit: Fit, modes: Array) -> tuple[Array, Arr
         dynamics = Dynamics(fit.modes, None, np.ones(1) if data.structure.integrator else None)
     shape = data.n_outputs, len(modes), width
     own, pulls, scales = np.empty((*shape, width)), np.empty(shape), np.empty(shape)
-    size, ridge = max(_BATCH // width, 1), ridges.diagonal(dynamics, singles[0][0])
+    size = max(_BATCH // width, 1)
+    ridge = ridges.diagonal(dynamics, singles[0][0])
     for batch in (slice(first, first + size) for first in range(0, len(modes), size)):
         responses = modal_responses(modes[batch], data.inputs, data.starts).swapaxes(1, 2)
         columns = np.ascontiguousarray(responses).view(float).reshape(data.n_samples, -1)
@@ -89,7 +90,8 @@ def _explained(objective: Objective, fit: Fit, modes: Array) -> tuple[Array, Arr
     prior = ridges.coefficients / (1 - np.abs(modes) ** 2) + 1e-9 * scales.sum(axis=2) + 1e-12
     own += prior[..., None, None] * identity(width)
     solved = np.linalg.solve(own, pulls[..., None])[..., 0]
-    falls, residues = (pulls * solved).sum(axis=(0, 2)), solved.view(complex).conj().swapaxes(0, 1)
+    falls = (pulls * solved).sum(axis=(0, 2))
+    residues = solved.view(complex).conj().swapaxes(0, 1)
     if not any(len(x.autoregression) for x in problem.passes):
         falls += _explained_by_states(data, problem, modes, ridges.states)
     return falls, residues
@@ -119,7 +121,8 @@ class Truncations:
         self._dynamics, self._region, size = fit.dynamics, region, fit.dynamics.n_stable
         moments = fit.forced_moments(data) + fit.states.T @ fit.states
         energies, directions = np.linalg.eigh(moments[:size, :size])
-        self._energies, self._directions = energies[::-1].clip(1e-12), directions[:, ::-1]
+        self._energies = energies[::-1].clip(1e-12)
+        self._directions = directions[:, ::-1]
 
     def order_at_gap(self) -> int | None:
         """The order after which the directions' energies fall most steeply, if they do."""
@@ -147,7 +150,8 @@ def reductions(data: Aligned, fit: Fit, region: PoleRegion) -> Iterator[Dynamics
 def refitted(objective: Objective, starts: list[Dynamics], guide: Fit) -> list[Fit]:
     """Each start that the region allows, fitted to where `guide` has the outputs; best first."""
     assert objective.region is not None
-    problem, ridges = objective.quadratic(guide, 1.0), objective.ridges(guide)
+    problem = objective.quadratic(guide, 1.0)
+    ridges = objective.ridges(guide)
     allowed = (x for x in starts if admits(objective.region, x.modes))
     return sorted((objective.regress(x, problem, ridges)[0] for x in allowed), key=lambda x: x.cost)
 

@@ -40,7 +40,8 @@ class FreeResponses:
 
     def output(self, z: Array, data: Records) -> Array:
         output, no_inputs = np.zeros(data.lower.shape), np.zeros((0, len(self.A)))
-        system, states = (self.A, self.C, no_inputs), z @ self.spread.T
+        system = self.A, self.C, no_inputs
+        states = z @ self.spread.T
         state_space.simulate(*system, data.inputs, data.starts, states, output)
         return output
 
@@ -56,13 +57,17 @@ class FreeResponses:
         """Newton's method from `z`, with a step length for each chunk. Also gives the Hessians."""
         z, hessians = z.copy(), np.zeros((*z.shape, z.shape[1]))
         pending, damping = np.arange(len(z)), np.ones(len(z))
-        costs, steps, decrements = np.full(len(z), np.inf), np.zeros(z.shape), np.zeros(len(z))
+        costs = np.full(len(z), np.inf)
+        steps = np.zeros(z.shape)
+        decrements = np.zeros(len(z))
         for _ in range(_MAX_STEPS):
             trial = z[pending] + steps[pending] / damping[pending, None]
             cost, gradient, hessian = self._expand(trial, data, loss)
             better = cost <= costs[pending]
             moved = pending[better]
-            z[moved], costs[moved], hessians[moved] = trial[better], cost[better], hessian[better]
+            z[moved] = trial[better]
+            costs[moved] = cost[better]
+            hessians[moved] = hessian[better]
             steps[moved] = np.linalg.solve(hessian[better], -gradient[better, :, None])[..., 0]
             decrements[moved] = -np.einsum("ij,ij->i", gradient[better], steps[moved])
             damping[pending] = next_damping(damping[pending], better, relaxation=4.0)
@@ -86,7 +91,8 @@ class FreeResponses:
         result, excess = z.copy(), self._excess(z, data, bound)
         pending = np.flatnonzero(excess > 1e-7)
         data, trial = _chunks(data, excess > 1e-7), z[pending]
-        limits, excess = 2 * (z**2).sum(axis=1) + _TAME * z.shape[1], np.full(len(pending), np.inf)
+        limits = 2 * (z**2).sum(axis=1) + _TAME * z.shape[1]
+        excess = np.full(len(pending), np.inf)
         for margin in 0.1 * 0.3 ** np.arange(11):
             if not len(pending):
                 break
@@ -110,7 +116,8 @@ class FreeResponses:
         terms, order = loss(self.output(z, data), data), len(self.A)
         weights = (terms.curvature + 1e-12) * data.seen
         shifts = terms.gradient / (terms.curvature + 1e-12)
-        gram, products = np.zeros((order + 1, order + 1)), np.zeros((len(z), order, order + 1))
+        gram = np.zeros((order + 1, order + 1))
+        products = np.zeros((len(z), order, order + 1))
         nothing, zero = np.zeros((0, 0)), np.zeros(data.n_samples)
         sums = np.arange(order + 1, dtype=np.int64), gram, products
         for j, row in enumerate(self.C):
@@ -151,6 +158,7 @@ class _Walled(Loss):
     wall: Hinge
 
     def __call__(self, output: Array, data: Records) -> Terms:
-        terms, wall = Likelihood.white(np.ones(len(output)))(output, data), self.wall(output, data)
+        terms = Likelihood.white(np.ones(len(output)))(output, data)
+        wall = self.wall(output, data)
         value, gradient, curvature = map(np.add, terms[:3], wall[:3])
         return Terms(value, gradient, curvature, terms.variance)

@@ -24,7 +24,8 @@ class HardStretches:
         self._data, self._epsilon, self._unit = data, epsilon, unit
         time_constant = 1 / (1 - np.abs(fit.modes).max(initial=0))
         length = int(np.clip(_LEAD_IN * time_constant, *_BLOCKS))
-        self._blocks, self._count = data.blocks(length), _SAMPLES // (2 * length)
+        self._blocks = data.blocks(length)
+        self._count = _SAMPLES // (2 * length)
         self._follows = ~np.isin(self._blocks, data.starts)  # another block of its chunk
         self._chosen = np.zeros(len(self._blocks), dtype=bool)
         self.add(fit, data.distance(fit.output))
@@ -46,7 +47,8 @@ class HardStretches:
 
     def on_whole(self, found: Fit, previous: Fit) -> Fit:
         """A fit to `part`, on all the data. A chunk whose start it lacks keeps its state."""
-        data, heads = self._data, np.isin(self._begins, self._data.starts)
+        data = self._data
+        heads = np.isin(self._begins, self._data.starts)
         states = previous.states @ found.dynamics.overlap(previous.dynamics).T
         states[np.searchsorted(data.starts, self._begins[heads], "right") - 1] = found.states[heads]
         output = outputs(found.dynamics, found.Bt, found.static, states, data)

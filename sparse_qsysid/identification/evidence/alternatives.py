@@ -57,7 +57,8 @@ def _drifts(leader: Candidate) -> bool:
 
 
 def _shorter_delays(leader: Candidate, search: Search) -> tuple[int, ...] | None:
-    settings, stated = replace(search.settings, timings=None), search.settings.timings
+    settings = replace(search.settings, timings=None)
+    stated = search.settings.timings
     assert stated is not None
     leader = replace(leader, heads=Heads.of(leader.data, leader.noises))
     free = Search(settings)
@@ -75,7 +76,8 @@ def _shorter_delays(leader: Candidate, search: Search) -> tuple[int, ...] | None
 def _integrates(leader: Candidate, search: Search) -> bool:
     source, dynamics = leader.data, leader.fit.dynamics
     lasting = outlasts(dynamics.modes, source.longest, 1 / _LASTING)
-    kept, level = dynamics.with_modes(dynamics.modes[~lasting]), leader.main_direction
+    kept = dynamics.with_modes(dynamics.modes[~lasting])
+    level = leader.main_direction
     if lasting.any():
         level = np.linalg.svd(dynamics.C @ dynamics.settling, full_matrices=False)[0][:, 0]
     trial = Search(search.settings)

@@ -64,12 +64,11 @@ def fit_structure(
     there. `dynamics` replaces the poles, and `skip` is as for `Structure.align`.
     """
     aligned = structure.align(data, skip)
-    target, opened = (
-        aligned.typical_outputs(),
-        aligned.seen & np.isinf(aligned.upper - aligned.lower),
-    )
+    target = aligned.typical_outputs()
+    opened = aligned.seen & np.isinf(aligned.upper - aligned.lower)
     if opened.any():  # within an open cell, the output is where `start` has it
-        fit, own = start.fit, start.structure.align(data, data.longest - aligned.longest)
+        fit = start.fit
+        own = start.structure.align(data, data.longest - aligned.longest)
         rest = np.zeros((aligned.n_chunks, fit.order))
         model = outputs(fit.dynamics, fit.Bt, fit.static, rest, own)
         target[opened] = np.clip(model, aligned.lower, aligned.upper)[opened]
@@ -177,7 +176,8 @@ class Candidate:
     @cached_property
     def penalty(self) -> float:
         """The terms of `criterion` that judge the structure and the misfit as a whole."""
-        aligned, skipped = self.aligned, 1 - self.aligned.n_samples / self.data.n_samples
+        aligned = self.aligned
+        skipped = 1 - self.aligned.n_samples / self.data.n_samples
         by_structure = structure_penalty(aligned, self.fit, self.disturbance_order > 0, skipped)
         return by_structure + misfit_penalty(aligned, self.errors)
 
@@ -197,7 +197,8 @@ class Candidate:
     @property
     def _trend(self) -> Array | float:
         """The trend's part of the outputs."""
-        column, terms = len(self.structure.feedthrough_inputs), self.aligned.static
+        column = len(self.structure.feedthrough_inputs)
+        terms = self.aligned.static
         return self.structure.trend and np.outer(self.fit.static[:, column], terms[:, column])
 
     @cached_property
@@ -236,9 +237,12 @@ class Candidate:
 
     def step_responses(self, count: int) -> Array:
         """Return an array (time, outputs, inputs), in scaled units and without the lags."""
-        fit, n_inputs, columns = self.fit, self.data.n_inputs, self.structure.feedthrough_inputs
+        fit = self.fit
+        n_inputs = self.data.n_inputs
+        columns = self.structure.feedthrough_inputs
         steps = np.repeat(np.eye(n_inputs, len(fit.Bt)), count, axis=0)
-        cells, starts = np.zeros((0, len(steps))), np.arange(n_inputs + 1, dtype=np.int64) * count
+        cells = np.zeros((0, len(steps)))
+        starts = np.arange(n_inputs + 1, dtype=np.int64) * count
         output = fit.static[:, : len(columns)] @ steps[:, columns].T
         data = Aligned(steps, cells, cells, starts, structure=Structure(self.timings))
         respond(fit.dynamics, fit.Bt, np.zeros((n_inputs, fit.order)), data, fit.dynamics.C, output)

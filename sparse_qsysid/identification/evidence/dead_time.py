@@ -44,7 +44,8 @@ def scan_lags(candidate: Candidate, columns: Sequence[int]) -> tuple[list[int], 
     chunks = np.argsort(-source.lengths, kind="stable")[:_SCANNED_CHUNKS]
     chunks = chunks[source.lengths[chunks] > source.longest / 4]
     data = source.windows(source.starts[chunks], source.lengths[chunks])
-    held, readings = candidate.structure.align(data, skip=0), data.interpolated()
+    held = candidate.structure.align(data, skip=0)
+    readings = data.interpolated()
     poles = np.append(0, np.exp(-1 / 3.0 ** np.arange(np.log(data.longest) / np.log(3) + 0.5)))
     passes = candidate.objective.terms(candidate.fit).passes
     filters = [_whitening(x.autoregression, x.moving_average) for x in passes]
@@ -101,7 +102,8 @@ def _falls(
             y = np.diff(y, prepend=y[0])
             y = lfilter([0.2], [1, -0.8], y)
             u = lfilter([0.2], [1, -0.8], u - u[0])
-        length, size = len(u), fft.next_fast_len(2 * len(u), real=True)
+        length = len(u)
+        size = fft.next_fast_len(2 * len(u), real=True)
         y, u = lfilter(*whitening, [y - y[0], u - u[0]])
         y -= y.mean()
         x = np.array([lfilter([0, 1], [1, -pole], u) for pole in poles])
@@ -139,7 +141,8 @@ def promising_timings(
 
 def _mistimed_inputs(candidate: Candidate) -> Sequence[int]:
     """Return the inputs whose changes the innovations follow noticeably, at any lag."""
-    data, terms = candidate.data, candidate.objective.terms(candidate.fit)
+    data = candidate.data
+    terms = candidate.objective.terms(candidate.fit)
     innovations = np.nan_to_num(candidate.spread_out(terms.gradient * np.sqrt(terms.variance)))
     changes = np.diff(data.inputs, axis=0, prepend=data.inputs[:1]).T * (data.times > 0)
     size = fft.next_fast_len(data.n_samples + data.longest, real=True)
@@ -171,7 +174,8 @@ def _cost_changes(
     problem = candidate.objective.quadratic(fit, 0.3)
     passes = tuple(x.without_noise() for x in problem.passes)
     problem = Quadratic(problem.output, problem.weights * common, problem.shift, passes)
-    ridges, each = candidate.objective.ridges(fit), np.log(source.n_readings) / 2
+    ridges = candidate.objective.ridges(fit)
+    each = np.log(source.n_readings) / 2
     costs: dict[Timing, float] = {}
 
     def cost(timing: Timing) -> float:

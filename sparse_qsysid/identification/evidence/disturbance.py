@@ -50,11 +50,13 @@ def with_pole(
     noises: Sequence[Noise], pole: complex, output: Array, data: Records
 ) -> tuple[Noise, ...]:
     """Return each noise with two poles more: `pole` and its conjugate, or else a ramp's."""
-    found, pair = [], _pair(pole) if pole.imag else _ramp(data.longest)
+    found = []
+    pair = _pair(pole) if pole.imag else _ramp(data.longest)
     for j, noise in enumerate(noises):
         if noise.order + 2 <= _MOST:
             single, row = _first_samples(data, output, j)
-            poles, variance = np.append(noise.poles, pair), np.mean(single.residuals(row) ** 2)
+            poles = np.append(noise.poles, pair)
+            variance = np.mean(single.residuals(row) ** 2)
             starts = [noise.with_poles(poles, variance * 10.0**n) for n in (-1, 0, 1)]
             starts += _starts(noise, noise.order + 2, single, row)
             noise = min(starts, key=lambda x: Likelihood((x,))(row, single).total)
@@ -94,7 +96,8 @@ def simpler_noises(noises: Sequence[Noise], output: Array, data: Records) -> tup
     found = []
     for j, noise in enumerate(noises):
         single, row = _first_samples(data, output, j)
-        nll, each = Likelihood((noise,))(row, single).total, np.log1p(single.n_readings) / 2
+        nll = Likelihood((noise,))(row, single).total
+        each = np.log1p(single.n_readings) / 2
         while noise.order:
             (less,) = noises_of_orders([noise], [noise.order - 1], row, single)
             more = Likelihood((less,))(row, single).total - nll
@@ -145,7 +148,8 @@ def fit_noise(
 
 
 def _starts(noise: Noise, order: int, data: Records, output: Array) -> list[Noise]:
-    closed, residuals = np.isfinite(data.upper - data.lower), data.residuals(output)[0]
+    closed = np.isfinite(data.upper - data.lower)
+    residuals = data.residuals(output)[0]
     seen = np.flatnonzero(data.seen[0])
     if len(seen) < 3:
         return [noise.with_poles(np.zeros(order), noise.white**2)]
@@ -157,7 +161,8 @@ def _starts(noise: Noise, order: int, data: Records, output: Array) -> list[Nois
     rounding = data.finest_cells[0] ** 2 / 12 * closed.any()
     rough = np.mean(np.diff(residuals[seen], 2) ** 2) / 6 - rounding
     white = max(np.sqrt(min(max(rough, rounding / 4), noise.white**2)), 1.5 * noise.floor)
-    variance, poles = max(total - white**2, 0.1 * total), noise.poles
+    variance = max(total - white**2, 0.1 * total)
+    poles = noise.poles
     poles = poles[np.argsort(-np.abs(poles), kind="stable")]
     sets = []
     kept = _first(poles, order - 1)

@@ -42,7 +42,8 @@ def opposes(undelayed: Candidate, later: Candidate) -> bool:
 def _starts_the_wrong_way(best: Candidate) -> Array:
     """Return, for each input, whether the output that it affects most has an inverse response."""
     responses, peaks = _responses_and_peaks(best)
-    inputs, strongest = np.arange(best.data.n_inputs), np.abs(peaks).argmax(axis=0)
+    inputs = np.arange(best.data.n_inputs)
+    strongest = np.abs(peaks).argmax(axis=0)
     shares = responses[:, strongest, inputs] / (peaks[strongest, inputs] + 1e-300)
     return shares[(np.abs(shares) > _VISIBLE).argmax(axis=0), inputs] < 0
 

@@ -29,8 +29,10 @@ class Heads:
     @classmethod
     def of(cls, data: Records, noises: tuple[Noise, ...]) -> Heads:
         """Return the heads for the `noises` of any model. Those without a disturbance get one."""
-        some, least = data.sample(_SAMPLE, _SAMPLE), min(1, highest_disturbance(data))
-        zero, orders = np.zeros(some.lower.shape), [max(x.order, least) for x in noises]
+        some = data.sample(_SAMPLE, _SAMPLE)
+        least = min(1, highest_disturbance(data))
+        zero = np.zeros(some.lower.shape)
+        orders = [max(x.order, least) for x in noises]
         return cls(data, fit_noise(noises_of_orders(noises, orders, zero, some), zero, some)[0])
 
     def nll(self, skip: int) -> float:

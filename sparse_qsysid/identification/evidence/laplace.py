@@ -78,7 +78,9 @@ def _integrated(
 
     Last come those steps, of the coefficients and of the states.
     """
-    gram, by_chunk, first = equations.gram.copy(), equations.by_chunk.copy(), equations.first
+    gram = equations.gram.copy()
+    by_chunk = equations.by_chunk.copy()
+    first = equations.first
     by_chunk[..., : fit.order] += states.precision
     by_chunk[..., -1] -= states.deviations @ states.precision
     count = fit.Bt.size + fit.static.size

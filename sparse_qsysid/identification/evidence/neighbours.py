@@ -267,7 +267,8 @@ class Neighbours:
 
     def disturbance_to_mode(self, candidate: Candidate) -> Starts:
         """Yield the plant with a ringing pair of the disturbance added to its modes."""
-        guide, directions = candidate.with_zeros(), np.eye(candidate.aligned.n_outputs)
+        guide = candidate.with_zeros()
+        directions = np.eye(candidate.aligned.n_outputs)
         starts = [
             guide.fit.dynamics.extended(confine(self.settings.region, pole[None]), direction[None])
             for noise, direction in zip(guide.noises, directions, strict=True)

@@ -38,10 +38,13 @@ def coefficient_prior(data: Aligned, fit: Fit) -> tuple[Array, float]:
     """
     dynamics, order = fit.dynamics, fit.order
     pinned = Ridges().diagonal(dynamics, data) == PINNED
-    precision, cost = np.diag(np.where(pinned, PINNED, OUTPUT_RMS**-2)), 0.0
-    energies, count = _response_energies(dynamics, data.longest), order
+    precision = np.diag(np.where(pinned, PINNED, OUTPUT_RMS**-2))
+    cost = 0.0
+    energies = _response_energies(dynamics, data.longest)
+    count = order
     if data.structure.all_pole:
-        energies, count = np.vdot(energies, dynamics.without_zeros) * identity(order), 1
+        energies = np.vdot(energies, dynamics.without_zeros) * identity(order)
+        count = 1
     direct = dict(
         zip(
             data.structure.feedthrough_inputs,
@@ -87,7 +90,8 @@ def state_priors(data: Aligned, fit: Fit) -> Iterator[tuple[Array, Array, float]
     them, as a drift or a hum would, needs the second prior, and counts as a disturbance.
     """
     dynamics, size = fit.dynamics, fit.dynamics.n_stable
-    deviations, driven = fit.states - fit.states.mean(axis=0), np.zeros(dynamics.A.shape)
+    deviations = fit.states - fit.states.mean(axis=0)
+    driven = np.zeros(dynamics.A.shape)
     # The variance of each state for which its free response is of unit size.
     units = np.full(fit.order, INTEGRATOR_SCALE**-2)
     units[:size] = 1 / (1 - np.abs(with_conjugates(fit.modes)) ** 2)
@@ -107,7 +111,8 @@ def state_priors(data: Aligned, fit: Fit) -> Iterator[tuple[Array, Array, float]
     floor[:size] = 1e-8 * units[:size]
     yield driven + np.diag(floor), deviations, 0.0
     floor[:size] += units[:size] * np.mean(deviations[:, :size] ** 2 / units[:size])
-    stable, free = deviations * (np.arange(fit.order) < size), np.zeros(data.lower.shape)
+    stable = deviations * (np.arange(fit.order) < size)
+    free = np.zeros(data.lower.shape)
     respond(dynamics, 0 * fit.Bt, stable, data, dynamics.C, free)
     yield (
         driven + np.diag(floor),

@@ -57,7 +57,8 @@ class Ends:
         if not np.any(flags):
             return data
         below, above = self.masks(data) & np.transpose(flags)[..., None]
-        lower, upper = np.where(below, -np.inf, data.lower), np.where(above, np.inf, data.upper)
+        lower = np.where(below, -np.inf, data.lower)
+        upper = np.where(above, np.inf, data.upper)
         return replace(data, lower=lower, upper=upper)
 
     def exceeded_by(self, closed: Candidate) -> Flags:

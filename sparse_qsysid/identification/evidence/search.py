@@ -37,7 +37,8 @@ class Search:
     """A local search over structures. `table` holds the best fit that was found for each key."""
 
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.neighbours = settings, Neighbours(settings)
+        self.settings = settings
+        self.neighbours = Neighbours(settings)
         self.table: dict[Key, Candidate] = {}
         self._fitted: dict[Key, Candidate] = {}  # with those that were given up
         self._made: dict[Hashable, float] = {}  # the criterion at the time of each move
@@ -197,7 +198,8 @@ class Search:
         if self.settings.timings or found.skip < _LONG_SKIP * found.data.longest + 2:
             return None
         timings = tuple(x._replace(lag=0) if x.lag == found.lag else x for x in found.timings)
-        sooner, goal = found.structure._replace(timings=timings), found.nll + _SHOWN
+        sooner = found.structure._replace(timings=timings)
+        goal = found.nll + _SHOWN
         try:
             if not self._shown.get(found.timings):
                 same = fit_structure(found.data, sooner, found, skip=found.skip)
@@ -210,13 +212,15 @@ class Search:
 
     def _make(self, move: Move, candidate: Candidate) -> bool:
         """Try the starts that a move gives, if it is worth making. Return whether one is better."""
-        moves, (occasion, gain) = self.neighbours, self._occasion(move, candidate.key)
+        moves = self.neighbours
+        occasion, gain = self._occasion(move, candidate.key)
         if move in moves.growing and self._has_spare_poles(candidate):
             return False
         made = occasion in self._made and candidate.criterion > self._made[occasion] - gain
         if made or not (self._affords(candidate) or move in moves.essential):
             return False
-        self._made[occasion], origin = candidate.criterion, move.__name__.replace("_", " ")
+        self._made[occasion] = candidate.criterion
+        origin = move.__name__.replace("_", " ")
         self._n_moves, self._effort = self._n_moves + 1, self._effort + candidate.effort
         if not (progress := self.settings.progress).tracing:
             n_readings = candidate.aligned.n_readings

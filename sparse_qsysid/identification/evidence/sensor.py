@@ -86,7 +86,8 @@ def _search_without_inverse(data: Records, settings: Settings, feedback: Feedbac
 
 
 def _outliers_of(best: Candidate, data: Records, suspects: Array, settings: Settings) -> Array:
-    outliers, later = suspects.copy(), data.times >= best.skip if best.skip else slice(None)
+    outliers = suspects.copy()
+    later = data.times >= best.skip if best.skip else slice(None)
     shares = [settings.outlier_fraction] * data.n_outputs
     aligned = data.lagged(best.structure.lags, best.skip)
     outliers[:, later] = detect(aligned, best.fit.output, outliers[:, later], best.noises, shares)

@@ -140,7 +140,8 @@ def _much_nearer(best: Candidate, simple: Sequence[Candidate], tolerance: float)
     if not nearer or is_refuted(best):
         return nearer
     # A further pole can always follow a drift, so it shows nothing.
-    limit, top = _FAR_NEARER * best.error + tolerance, max(best.order, 1)
+    limit = _FAR_NEARER * best.error + tolerance
+    top = max(best.order, 1)
     return [x for x in nearer if x.error < limit and x.order <= top and not best.structure.trend]
 
 

@@ -83,7 +83,9 @@ def _disturbance_follows_inputs(best: Candidate) -> bool:
 
     Those are drawn from the fitted noise, since a slow one is easily matched by chance.
     """
-    data, fit, rng = best.aligned, best.fit, np.random.RandomState(0)
+    data = best.aligned
+    fit = best.fit
+    rng = np.random.RandomState(0)
     rows = np.arange(min(data.n_samples, _SAMPLE))
     lengths = np.clip(len(rows) - data.starts[:-1], 0, data.lengths)
     dynamics = Dynamics(fit.modes, None, np.ones(1) if data.structure.integrator else None)
@@ -93,7 +95,8 @@ def _disturbance_follows_inputs(best: Candidate) -> bool:
             continue
         columns = np.c_[left[rows], noise.draws(len(rows), _DRAWS, rng)]
         columns -= columns[single.seen[0]].mean(axis=0)
-        zero, ridges = np.zeros(single.lower.shape), best.objective.ridges(fit)
+        zero = np.zeros(single.lower.shape)
+        ridges = best.objective.ridges(fit)
         equations = linear_equations(
             dynamics, single, Quadratic(zero, zero + single.seen, zero), columns
         )

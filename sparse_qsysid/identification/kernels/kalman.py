@@ -218,10 +218,8 @@ def filter_cells(
                     shrink = 1 / (1 + growth)
                     own_pull = l1 + l2 * shift + (l3 / 2 + l1 * l2 + l1) * growth
                     own_weight = l2 + l3 * shift + (l4 / 2 + l2 * l2 + l2 + l1 * l3) * growth
-                    own_pull, own_weight = (
-                        own_pull * precision * shrink,
-                        -own_weight * inverse * shrink,
-                    )
+                    own_pull = own_pull * precision * shrink
+                    own_weight = -own_weight * inverse * shrink
                     _advance(means, covariances, models, r, own_pull, own_weight)
 
 
