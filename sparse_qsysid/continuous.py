@@ -63,14 +63,14 @@ class ContinuousModel:
         return np.linalg.eigvals(self.A)
 
     def to_scipy(self, pade_order: int = 5) -> Any:
-        """A continuous ``scipy.signal.StateSpace``. The intercept is left out.
+        """Return a continuous ``scipy.signal.StateSpace``. The intercept is left out.
 
         Each dead time becomes a Padé approximant with `pade_order` more states, in series.
         """
         return scipy.signal.StateSpace(*self._matrices(pade_order))
 
     def to_control(self, pade_order: int = 5) -> Any:
-        """A continuous ``control.StateSpace``; otherwise as `to_scipy`."""
+        """Return a continuous ``control.StateSpace``; otherwise as `to_scipy`."""
         return import_extra("control", "control").ss(*self._matrices(pade_order), 0)
 
     def _matrices(self, pade_order: int) -> list[Array]:
@@ -95,7 +95,7 @@ def _delays(times: tuple[float, ...], order: int) -> list[Array]:
 
 
 def _pade(seconds: float, order: int) -> tuple[Array, Array, Array, Array]:
-    """The all-pass approximant of a delay, in Legendre coordinates, which stay well scaled."""
+    """Return the Padé approximant of a delay in Legendre coordinates, which stay well scaled."""
     if not seconds:
         return np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
     # With a = tanh(s T / 2) as a continued fraction, the delay is (1 - a) / (1 + a).
@@ -110,11 +110,11 @@ def _pade(seconds: float, order: int) -> tuple[Array, Array, Array, Array]:
     return matrix, gain[:, None], -sign * gain[None], np.array([[sign]])
 
 
-def undo_sampling(matrix: Array, gains: Array, sample_time: float) -> tuple[Array, Array] | None:
-    """The A and B whose zero-order hold gives the stable `matrix` and `gains`, if any are sane."""
+def undo_sampling(matrix: Array, B: Array, sample_time: float) -> tuple[Array, Array] | None:
+    """Return the continuous A and B whose zero-order hold gives these, or None."""
     size = len(matrix)
     if not size:
-        return matrix, gains
+        return matrix, B
     # In Schur's basis, rounding in the check does not swamp a close pair of poles.
     matrix, basis = linalg.schur(matrix)
     if np.abs(np.linalg.eigvals(matrix)).min() <= 1e-12:
@@ -129,4 +129,4 @@ def undo_sampling(matrix: Array, gains: Array, sample_time: float) -> tuple[Arra
     faithful = np.abs(again - np.hstack([matrix, np.eye(size)])).max() < _FAITHFUL
     if not faithful or np.abs(linalg.expm(rates / 2)).max() > _MAX_SWING:
         return None
-    return basis @ rates @ basis.T / sample_time, basis @ held @ basis.T @ gains / sample_time
+    return basis @ rates @ basis.T / sample_time, basis @ held @ basis.T @ B / sample_time

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._utils.arrays import as_numbers
-from ._utils.support import Array, frozen
+from ._utils.support import Array, frozen, true_stretches
 
 __all__ = ["Curve"]
 
@@ -66,7 +66,7 @@ class Curve:
         object.__setattr__(self, "values", values)
 
     def __call__(self, x: ArrayLike) -> Any:
-        """The curve at each of `x`. NaN stays NaN."""
+        """Return the curve at each of `x`. NaN stays NaN."""
         return evaluate(self.knots, self.values, as_numbers("x", x))[()]
 
     @property
@@ -145,10 +145,9 @@ def _describe(curve: Curve, axis: Array) -> str:
 
 
 def flats_of(curve: Curve) -> Iterator[Flat]:
-    """The dead bands and limits: stretches that are flat and end in a corner."""
+    """Yield the dead bands and limits: stretches that are flat and end in a corner."""
     sizes = np.abs(slopes_of(curve))
-    marks = np.diff(sizes < _FLAT * sizes.max(), prepend=False, append=False)
-    for first, last in np.flatnonzero(marks).reshape(-1, 2).tolist():
+    for first, last in true_stretches(sizes < _FLAT * sizes.max()):
         beside = [sizes[n] for n in (first - 1, last) if 0 <= n < len(sizes)]
         if sizes[first:last].max() < _FLAT * min(beside):
             ends = "lower limit" if first == 0 else "upper limit"

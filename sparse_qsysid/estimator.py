@@ -116,9 +116,6 @@ class QuantizedSparseSysID(ModelEstimator):
     (2, True)
     """
 
-    # In a Pipeline with metadata routing, these can only be meant for this step.
-    __metadata_request__predict = {"readings": True, "start": True, "return_std": True}  # noqa: RUF012
-
     def __init__(
         self,
         quantizer: Quantizer | Sequence[Quantizer | None] | None = None,
@@ -166,7 +163,7 @@ class QuantizedSparseSysID(ModelEstimator):
 
     @classmethod
     def from_model(cls, model: AnyModel) -> Self:
-        """An estimator that predicts and scores with `model`, such as one from `load_model`."""
+        """Return an estimator that predicts and scores with `model`, as from `load_model`."""
         if not isinstance(model, AnyModel):
             raise ValueError(f"model must be one that load_model or a fit gives; got {model!r}.")
         curved = not isinstance(model, LinearModel)

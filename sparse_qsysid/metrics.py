@@ -58,7 +58,7 @@ def consistency_score(y_true: Any, y_pred: Any, *, sample_weight: Any = None) ->
 
 
 def consistency_rate(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
-    """The share of the readings that are reproduced.
+    """Return the share of the readings that are reproduced.
 
     Parameters
     ----------
@@ -73,7 +73,7 @@ def consistency_rate(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> 
 
 
 def sensor_output_error(y_true: Any, y_pred: Any) -> float:
-    """The paper's zeta_out: the Euclidean distance from the readings to the predicted readings.
+    """Return the paper's zeta_out: the Euclidean distance to the predicted readings.
 
     Parameters
     ----------
@@ -85,7 +85,7 @@ def sensor_output_error(y_true: Any, y_pred: Any) -> float:
 
 
 def sensor_input_error(y_true: Any, y_pred: Any) -> float:
-    """The paper's zeta_in: the Euclidean distance between two signals before the sensor.
+    """Return the paper's zeta_in: the Euclidean distance between two signals before the sensor.
 
     Parameters
     ----------
@@ -103,7 +103,7 @@ def make_consistency_scorer(
     metric: Callable[..., float] = consistency_score,
     greater_is_better: bool | None = None,
 ) -> _ConsistencyScorer:
-    """A scorer for ``scoring=``, for the estimator or a Pipeline that ends in it.
+    """Return a scorer for ``scoring=``, for the estimator or a Pipeline that ends in it.
 
     Under metadata routing it asks for `sample_weight`; ``set_score_request`` changes that.
 
@@ -121,16 +121,15 @@ def make_consistency_scorer(
     if not callable(metric):
         raise ValueError(f"metric must be a function, such as consistency_rate; got {metric!r}.")
     if greater_is_better is None:
-        greater_is_better = not getattr(metric, "__name__", "").endswith(
-            ("error", "loss", "deviance")
-        )
+        name = getattr(metric, "__name__", "")
+        greater_is_better = not name.endswith(("error", "loss", "deviance"))
     if not isinstance(greater_is_better, bool | np.bool_):
         raise ValueError(f"greater_is_better must be True or False; got {greater_is_better!r}.")
     return _ConsistencyScorer(warmup, metric, bool(greater_is_better))
 
 
 def prefer_simplest(cv_results: Mapping[str, Any]) -> int:
-    """The largest epsilon that scores within one standard error of the best.
+    """Return the largest epsilon that scores within one standard error of the best.
 
     Pass this function as ``GridSearchCV(refit=...)``. A bound that is too small costs poles but
     little score, so the best mean score alone often picks one.
@@ -206,7 +205,7 @@ class _ConsistencyScorer:
 
 
 def _paired(y_true: Any, y_pred: Any, sample_weight: Any) -> list[Forecast]:
-    """For each output that has readings."""
+    """Return the readings, predictions and weights of each output that has readings."""
     chunks = Chunks.read_signals("y_true", y_true)
     others = Chunks.read_signals("y_pred", y_pred)
     shapes = [[array.shape for array in x.arrays] for x in (chunks, others)]

@@ -22,17 +22,17 @@ _SETTLED = 0.02
 
 
 def multiplicity(modes: Array) -> Array:
-    """How many poles each mode stands for."""
+    """Return how many poles each mode stands for."""
     return np.where(modes.imag > 0, 2, 1)
 
 
 def order_of(modes: Array) -> int:
-    """The number of poles, conjugates counted."""
+    """Return the number of poles, conjugates counted."""
     return len(modes) + len(modes.imag.nonzero()[0])
 
 
 def with_conjugates(modes: Array) -> Array:
-    """All poles, each conjugate right after its partner."""
+    """Return all poles, each conjugate right after its partner."""
     poles = np.repeat(modes, multiplicity(modes))
     last = np.cumsum(multiplicity(modes))[modes.imag > 0] - 1
     poles[last] = poles[last].conj()
@@ -94,7 +94,7 @@ class PoleRegion:
             )
 
     def contains(self, poles: ArrayLike) -> Array:
-        """Whether each pole lies in the region, to rounding."""
+        """Return whether each pole lies in the region, to rounding."""
         values = np.asarray(poles, dtype=complex)
         radius, angle = np.abs(values), np.abs(np.angle(values))
         low, high = self.angle_range
@@ -134,7 +134,7 @@ class PoleRegion:
         return not self.real_only and low < math.pi and high > 0 and self.min_damping < 1
 
     def _radius_at(self, angle: Array) -> Array:
-        """The region's outer edge."""
+        """Return the region's outer edge."""
         radius = min(self.max_radius, LARGEST_RADIUS)
         if self.settling_time is not None:
             radius = min(radius, _SETTLED ** (1 / self.settling_time))
@@ -151,7 +151,7 @@ UNIT_DISK = PoleRegion()
 
 
 def outline(region: PoleRegion) -> Array:
-    """A closed path around the region."""
+    """Return a closed path around the region."""
     if not region._allows_pairs:
         return np.array(region._real_range(), dtype=complex)
     angle = np.linspace(*region.angle_range, 181)
@@ -165,7 +165,7 @@ def outline(region: PoleRegion) -> Array:
 
 
 def admits(region: PoleRegion, modes: Array) -> bool:
-    """Whether all `modes` lie in the region."""
+    """Return whether all `modes` lie in the region."""
     if region == UNIT_DISK:  # the usual case, and many times quicker
         return max(map(abs, modes.tolist()), default=0) <= LARGEST_RADIUS + 1e-12
     return bool(region.contains(modes).all())

@@ -58,7 +58,7 @@ class ChunkTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=No
         return self
 
     def transform(self, X: Any) -> Any:
-        """Each chunk transformed, in the form of `X`."""
+        """Return each chunk transformed, in the form of `X`."""
         check_is_fitted(self)
         chunks = Chunks.read(X)
         validate_data(self, chunks.header, reset=False, skip_check_array=True)
@@ -98,7 +98,7 @@ class ChunkTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=No
         return self
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """The names that the transformer gives its columns."""
+        """Return the names that the transformer gives its columns."""
         check_is_fitted(self)
         return self.transformer_.get_feature_names_out(input_features)
 
@@ -113,9 +113,8 @@ class ChunkTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=No
         if not complete.any():
             raise ValueError("X has no row in which every input is present. Pass some.")
         names = getattr(self, "feature_names_in_", None)
-        return (
-            table[complete] if names is None else pd.DataFrame(table[complete], columns=names)
-        ), complete
+        rows = table[complete]
+        return rows if names is None else pd.DataFrame(rows, columns=names), complete
 
 
 def split_record(

@@ -82,7 +82,7 @@ class Quantizer:
 
     @classmethod
     def uniform(cls, bits: int, saturation: float) -> Self:
-        """The paper's sensor: ``2**bits`` even levels from `-saturation` to `saturation`."""
+        """Return the paper's sensor: ``2**bits`` even levels from `-saturation` to `saturation`."""
         check_number("bits", bits, f"[1, {_MAX_BITS}]", whole=True)
         check_number("saturation", saturation, "(0, inf)")
         return cls._even(-float(saturation), float(saturation), 2 ** int(bits))
@@ -96,7 +96,7 @@ class Quantizer:
 
     @classmethod
     def binary(cls, threshold: float, levels: ArrayLike = (0, 1)) -> Self:
-        """A switch that reads ``levels[1]`` above `threshold` and ``levels[0]`` otherwise."""
+        """Return a switch that reads ``levels[1]`` above `threshold`, and else ``levels[0]``."""
         check_number("threshold", threshold, "(-inf, inf)")
         if np.shape(levels) != (2,):
             raise ValueError(f"levels must be the two readings (off, on); got {levels!r}.")
@@ -104,7 +104,7 @@ class Quantizer:
 
     @classmethod
     def infer(cls, readings: Any) -> Self:
-        """The sensor that `readings`, one array or a list of chunks, appear to come from.
+        """Return the sensor that `readings`, one array or a list of chunks, appear to come from.
 
         It is a lattice if there is one, even when printed to few decimals or with levels
         skipped; else a few uneven levels; else exact. The lowest and highest cells seen are
@@ -150,7 +150,7 @@ class Quantizer:
         return None if self._thresholds is None else np.array(self._thresholds)
 
     def quantize(self, outputs: ArrayLike) -> Array:
-        """The reading for each output. NaN stays NaN."""
+        """Return the reading for each output. NaN stays NaN."""
         values = as_numbers("outputs", outputs)
         if self._levels is not None:
             cell = np.searchsorted(np.array(self._thresholds), values)
@@ -160,11 +160,11 @@ class Quantizer:
         return self._nearest_level(values)
 
     def __call__(self, outputs: ArrayLike) -> Array:
-        """The same as `quantize`."""
+        """Return the same as `quantize`."""
         return self.quantize(outputs)
 
     def cells(self, readings: ArrayLike) -> tuple[Array, Array]:
-        """The lower and upper bound on the output that each reading implies.
+        """Return the lower and upper bound on the output that each reading implies.
 
         A missing reading bounds nothing: its cell is the whole line. A reading that is not a
         level of a given sensor raises ValueError.
@@ -276,12 +276,12 @@ def check_levels(sensor: Quantizer, readings: Array, name: str) -> None:
 
 
 def as_levels(sensor: Quantizer, readings: Array) -> Array:
-    """Each reading as the level that it stands for; a stray one as itself."""
+    """Return each reading as the level that it stands for, and a stray one as itself."""
     return np.where(sensor._strays(readings), readings, sensor._nearest_level(readings))
 
 
 def admitting(sensor: Quantizer, readings: Array) -> Quantizer:
-    """An inferred sensor, corrected by readings that it was thought unable to give."""
+    """Return an inferred sensor, corrected by readings that it was thought unable to give."""
     if sensor._seen is None or not len(present := readings[~np.isnan(readings)]):
         return sensor
     if sensor._levels is not None:
@@ -297,7 +297,7 @@ def admitting(sensor: Quantizer, readings: Array) -> Quantizer:
 
 
 def may_saturate(sensor: Quantizer) -> bool:
-    """Whether this is an inferred lattice, whose ends are a guess."""
+    """Return whether this is an inferred lattice, whose ends are a guess."""
     return sensor._seen is not None and sensor._levels is None and sensor.step is not None
 
 

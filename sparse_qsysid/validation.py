@@ -166,7 +166,7 @@ def validate_model(model: AnyModel, chunks: Chunks, y: Any) -> ValidationReport:
 
 
 def order_lower_bound(estimator: Any, X: Any, y: Any) -> int:
-    """An order below which no model agrees with the readings, within the estimator's `epsilon_`.
+    """Return an order below which no model is within `epsilon_` of the readings.
 
     If it equals `order_`, that order is proven least. It allows for the estimator's intercept,
     delays and outliers. With several outputs it is the highest bound of any one. To limit the

@@ -17,6 +17,7 @@ from ..identification.structure import Timing
 from ..identification.system import System
 from ..identification.time_scales import time_constants
 from ..model import AnyModel, HammersteinWienerModel, parts_of
+from ..model._parts import Parts
 from ..quantizer import Quantizer
 from .plant import matrix_power, resampled
 
@@ -84,24 +85,6 @@ def build_filter(
     scales = np.sqrt(np.sum((system.C @ prior.spread) ** 2, axis=1) + [x.variance for x in noises])
     scales = np.maximum(scales, [x.white for x in noises])
 
-    # How each load shows once the plant has settled under it, and how large it may be at first.
-    effects = np.abs(lasting_effects(system)[:, loaded])
-    shown = (effects / scales[:, None]).max(axis=0)
-    first_loads = _FIRST_LOAD / np.where(shown, shown, np.inf)
-    if system.has_integrator and parts.input_ranges is not None:  # its level has no usual size
-        first_loads = np.minimum(first_loads, np.ptp(parts.input_ranges[[*loads]], axis=1) / 2)
-    settled = system.rest_states(np.eye(len(columns))[loaded]).T
-    spread = _FIRST_STATE * prior.spread
-    if pair is not None:  # the first reading gives an integrator's level
-        known = max(parts.quantizers[pair[0]].step or 0, 0.01 * scales[0]) / scales[0]
-        spread = known * spread * (np.arange(system.order) >= system.n_stable)[:, None]
-    root = np.block(
-        [
-            [spread, settled * first_loads],
-            [np.zeros((len(loads), system.order)), np.diag(first_loads)],
-        ]
-    )
-
     drifts = [_disturbance(noise, ratio) for noise in noises]
     order, n_drifts = system.order, sum(len(x[0]) for x in drifts)
     size = order + n_drifts + len(loads)
@@ -117,6 +100,7 @@ def build_filter(
         np.diag(np.square([*loads.values()])),
     )
     initial = np.diag(np.r_[np.zeros(order), np.ones(n_drifts), np.zeros(len(loads))])
+    root = _first_spread(parts, system, scales, [*loads], loaded, pair)
     initial[np.ix_(own, own)] = root @ root.T
     mean = np.r_[prior.mean, np.zeros(size - order)]
 
@@ -143,6 +127,32 @@ def build_filter(
         found, mean = _in_normal_basis(found, mean, parts.system)
     found, mean = _with_output_lags(found, mean, system.output_lags, len(loads))
     return Filter(*(np.array(x, order="C") for x in found)), mean
+
+
+def _first_spread(
+    parts: Parts,
+    system: System,
+    scales: Array,
+    inputs: list[int],
+    columns: list[int],
+    pair: tuple[int, int] | None,
+) -> Array:
+    """Return a root of the covariance of the plant's states and the loads, before any reading.
+
+    The loads are at these `inputs` of the model, which are these `columns` of `system`.
+    """
+    # How each load shows once the plant has settled under it, and how large it may be at first.
+    shown = (lasting_effects(system)[:, columns] / scales[:, None]).max(axis=0)
+    loads = _FIRST_LOAD / np.where(shown, shown, np.inf)
+    if system.has_integrator and parts.input_ranges is not None:  # its level has no usual size
+        loads = np.minimum(loads, np.ptp(parts.input_ranges[inputs], axis=1) / 2)
+    settled = system.rest_states(np.eye(len(system.timings))[columns]).T
+    spread = _FIRST_STATE * parts.smoother.prior.spread
+    if pair is not None:  # the first reading gives an integrator's level
+        known = max(parts.quantizers[pair[0]].step or 0, 0.01 * scales[0]) / scales[0]
+        spread = known * spread * (np.arange(system.order) >= system.n_stable)[:, None]
+    below = np.zeros((len(loads), system.order))
+    return np.block([[spread, settled * loads], [below, np.diag(loads)]])
 
 
 def lasting_effects(system: System) -> Array:
@@ -191,9 +201,8 @@ def _disturbance(noise: Noise, ratio: float) -> tuple[Array, Array]:
     response = row.astype(complex)
     for pole in poles:
         response = np.linalg.solve(np.eye(len(A)) - pole * A.T, response)
-    return matrix_power(A.T, ratio), response.real * np.sqrt(noise.variance) / np.linalg.norm(
-        response
-    )
+    row = response.real * np.sqrt(noise.variance) / np.linalg.norm(response)
+    return matrix_power(A.T, ratio), row
 
 
 def _curves(

@@ -178,10 +178,8 @@ class Problem:
         source, target = self.names
         return ValueError(
             f"The data do not determine the plant from {source} to {target} well enough to tune "
-            "it: "
-            f"{what} could be far from the estimate. Record several large steps of {source}, up "
-            "and "
-            f"down, and hold each until {target} has settled or ramps steadily."
+            f"it: {what} could be far from the estimate. Record several large steps of {source}, "
+            f"up and down, and hold each until {target} has settled or ramps steadily."
         )
 
     def assumptions(self) -> list[str]:
@@ -209,7 +207,7 @@ class Problem:
 
     @cached_property
     def _noise_spectrum(self) -> tuple[Array, Array]:
-        """XX."""
+        """Frequencies in radians a period, and the variance of the output's noise near each."""
         noise = parts_of(self.model).smoother.noises[self.output]
         even = np.pi * (np.arange(100) + 0.5) / 100
         if not noise.order:

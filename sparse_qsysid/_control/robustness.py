@@ -30,7 +30,7 @@ class Responses:
 
     @classmethod
     def of(cls, problem: Problem, floor: float | None) -> Responses:
-        """The plausible models count from the frequency `floor` up, and not at all without one."""
+        """Return the responses, with the plausible models' from the frequency `floor` up."""
         groups = problem.groups if floor else [[*problem.own, *problem.exported]]
         plants = [plant for group in groups for plant in group]
         lowest = problem.lowest

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.support import Array
+from .._utils.support import Array, true_stretches
 from ..curve import Curve, slopes_of
 
 _FLAT = 0.01  # of the steepest slope; no one controller suits a wider range of gains
@@ -52,5 +52,4 @@ class Stretches(NamedTuple):
 
     def left_out(self, ends: Array) -> list[tuple[float, float]]:
         """Return the ranges that are not covered, given a value at each knot."""
-        marks = np.flatnonzero(np.diff(~self.covered, prepend=False, append=False))
-        return [(low, high) for low, high in ends[marks].reshape(-1, 2).tolist()]
+        return [(float(ends[a]), float(ends[b])) for a, b in true_stretches(~self.covered)]

@@ -15,7 +15,7 @@ PANDAS = (pd.Series, pd.DataFrame)
 
 
 def as_pandas(values: Any) -> Any:
-    """A frame or series of another library, such as polars, with its names; all else unchanged."""
+    """Return a frame or series of another library as pandas, and all else unchanged."""
     if isinstance(values, (np.ndarray, list, tuple, *PANDAS)):
         return values
     wrapped = nw.from_native(values, eager_only=True, allow_series=True, pass_through=True)
@@ -35,7 +35,7 @@ def _series(wrapped: Any) -> pd.Series:
 
 
 def column_names(values: Any) -> tuple[str, ...] | None:
-    """Those of a DataFrame, where scikit-learn would take them as names."""
+    """Return the names of a DataFrame's columns, if scikit-learn would take them as names."""
     columns = tuple(values.columns) if isinstance(values, pd.DataFrame) else ()
     return columns if columns and all(isinstance(name, str) for name in columns) else None
 

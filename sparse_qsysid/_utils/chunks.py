@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..exceptions import RowOrderWarning
 from .arrays import PANDAS, as_numbers, as_pandas, column_names
-from .support import Array
+from .support import Array, true_stretches
 from .wording import either
 
 _Form = Literal["record", "list", "tuple", "stack"]
@@ -81,21 +81,20 @@ class Chunks:
         return column_names(self.header)
 
     def names_of(self, values: Any) -> tuple[str, ...] | None:
-        """The names of an aligned argument's columns, if it has any."""
+        """Return the names of an aligned argument's columns, if it has any."""
         first = as_pandas(values if self.form == "record" else values[0])
         name = first.name if isinstance(first, pd.Series) else None
         return (name,) if isinstance(name, str) else column_names(first)
 
     def label(self, name: str, number: int) -> str:
-        """How an error names one chunk of an argument."""
+        """Return the name by which an error refers to one chunk of an argument."""
         return _label(name, self.form, number)
 
     def align(self, name: str, values: Any) -> list[Array]:
-        """An argument with a row for each sample, as a (samples, columns) array for each chunk."""
+        """Return an argument with a row for each sample as (samples, columns) for each chunk."""
         if self.form == "record":
-            if getattr(values, "shape", ()) == self.arrays[0].shape and _is_matrix_of_chunks(
-                values
-            ):
+            same_shape = getattr(values, "shape", ()) == self.arrays[0].shape
+            if same_shape and _is_matrix_of_chunks(values):
                 raise ValueError(
                     f"X and {name} are both {values.shape} matrices, but rows are time. If each "
                     "row is a chunk, pass list(U), list(Z); if each column is an output, [U], [Z]."
@@ -159,8 +158,7 @@ class Chunks:
             return self.arrays
         runs = []
         for array, known in zip(self.arrays, self.unstack(self._known), strict=True):
-            edges = np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(-1, 2)
-            runs += [array[start:stop] for start, stop in edges.tolist()]
+            runs += [array[start:stop] for start, stop in true_stretches(known)]
         return runs
 
     def in_runs(self, chunks: Sequence[Array]) -> Array:
@@ -169,7 +167,7 @@ class Chunks:
         return np.ascontiguousarray((table if self._known.all() else table[self._known]).T)
 
     def from_runs(self, flat: Array, fill: float | bool = np.nan) -> list[Array]:
-        """The inverse of `in_runs`, with `fill` where an input is missing. One column is 1-D."""
+        """Undo `in_runs`, with `fill` where an input is missing. One column becomes 1-D."""
         table = flat.T
         if not self._known.all():
             table = np.full((len(self._known), len(flat)), fill)
@@ -177,11 +175,11 @@ class Chunks:
         return self.unstack(table if len(flat) > 1 else table[:, 0])
 
     def unstack(self, rows: Array) -> list[Array]:
-        """The rows of all chunks end to end, as one piece for each chunk."""
+        """Return the rows of all chunks end to end, as one piece for each chunk."""
         return np.split(rows, np.cumsum([len(array) for array in self.arrays])[:-1])
 
     def restore(self, results: Sequence[Array], columns: Any = None) -> Any:
-        """One result for each chunk, in the form and with the pandas index that X had."""
+        """Return a result for each chunk, in the form and with the pandas index that X had."""
         labelled: list[Any] = list(results)
         for number, (result, chunk) in enumerate(zip(results, self.originals, strict=True)):
             if isinstance(chunk, PANDAS) and result.ndim == 1:
@@ -191,7 +189,7 @@ class Chunks:
         return self.collect(labelled)
 
     def collect(self, results: Sequence[Any]) -> Any:
-        """One result for each chunk, in the container that X was."""
+        """Return a result for each chunk, in the kind of container that X was."""
         if self.form == "record":
             return results[0]
         if self.form == "stack" and isinstance(results[0], np.ndarray):

@@ -14,7 +14,7 @@ _MAX_LEVELS = 2**26  # finer than this, a reading is as good as exact
 
 
 def printed_resolution(values: Array) -> float:
-    """The largest power of ten, up to 1, of which all values are multiples; 0 if there is none."""
+    """Return the largest power of ten, up to 1, that divides all values; 0 if none does."""
     largest = np.abs(values).max()
     for decimals in range(13):
         scaled = values * 10.0**decimals
@@ -28,7 +28,7 @@ def printed_resolution(values: Array) -> float:
 
 
 def find_lattice(values: Array, *, every_level_seen: bool) -> tuple[float, float] | None:
-    """The step and offset of the coarsest lattice through sorted, distinct `values`.
+    """Return the step and offset of the coarsest lattice through sorted, distinct `values`.
 
     If `every_level_seen`, the values recur so often that a sparse lattice is not believed:
     any few decimal numbers lie on one.

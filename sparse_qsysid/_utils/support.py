@@ -56,7 +56,7 @@ def check_number(name: str, value: Any, interval: str, *, whole: bool = False) -
 
 
 def pick(what: str, key: int | str, names: Sequence[str] | None, count: int) -> int:
-    """The number of an input or output that is given by number or by name."""
+    """Return the number of an input or output that is given by number or by name."""
     if isinstance(key, str):
         if key not in (names or ()):
             raise ValueError(f"{what} must be a number or one of {list(names or ())}; got {key!r}.")
@@ -66,7 +66,7 @@ def pick(what: str, key: int | str, names: Sequence[str] | None, count: int) -> 
 
 
 def as_seconds(name: str, value: Any) -> float:
-    """A positive number of seconds, from a number or a duration."""
+    """Return a positive number of seconds, from a number or a duration."""
     if isinstance(value, datetime.timedelta):
         value = value / datetime.timedelta(seconds=1)
     elif isinstance(value, np.timedelta64):
@@ -77,14 +77,19 @@ def as_seconds(name: str, value: Any) -> float:
 
 
 def frozen(values: Any, dtype: type = float) -> Array:
-    """A read-only copy."""
+    """Return a read-only copy."""
     array: Array = np.array(values, dtype=dtype, order="C")
     array.flags.writeable = False
     return array
 
 
+def true_stretches(mask: Array) -> list[list[int]]:
+    """Return the start and the stop of each stretch in which `mask` is true."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
+
+
 def printable(text: str) -> str:
-    """With control characters spelled out: they would drive a terminal, or break an SVG file."""
+    """Return `text` with its control characters spelled out, so that it is safe to show."""
     hidden = ("Cc", "Cs", "Cn", "Cf", "Zl", "Zp")
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)
 

@@ -48,7 +48,7 @@ single_threaded_blas = _SharedLimit()
 
 
 def side_by_side(job: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    """The results in order, for a `job` that releases the interpreter's lock."""
+    """Return the results in order, for a `job` that releases the interpreter's lock."""
     count = min(single_threaded_blas.spare_threads, len(items))
     if count < 2:
         return [job(item) for item in items]

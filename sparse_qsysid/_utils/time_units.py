@@ -24,7 +24,7 @@ _TIME_WORD = re.compile(r"^(?:timestamp|time|uptime|elapsed|stamp|ticks?|t)")
 
 
 def unit_in(name: str) -> str | None:
-    """The unit in a name such as ``time_ms``, ``timeMs``, ``TIME [MS]`` or ``msSinceBoot``."""
+    """Return the unit in a name such as ``time_ms``, ``TIME [MS]`` or ``msSinceBoot``."""
     if unit := _WORDS.get(name.strip(" ()[]").casefold()):
         return unit
     last = re.findall(r"[^\W\d_]+", name.casefold())[-1:]

@@ -208,8 +208,7 @@ def describe_departure(departure: Departure, model: AnyModel) -> str:
     return (
         f"The plant is not linear{where}: {symptom}. That explains "
         f"{as_share(departure.size)} of the movement of {output}, which the model and its bands "
-        "leave "
-        f"out. {remedy}."
+        f"leave out. {remedy}."
     )
 
 

@@ -21,6 +21,9 @@ from .training import Training, read_training
 class ModelEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """An estimator whose `fit` finds a `model_`."""
 
+    # In a Pipeline with metadata routing, these can only be meant for this step.
+    __metadata_request__predict = {"readings": True, "start": True, "return_std": True}  # noqa: RUF012
+
     quantizer: Any
     model_: Any
     quantizer_: Any
@@ -29,7 +32,7 @@ class ModelEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(
         self, X: Any, readings: Any = None, *, start: str = "zero", return_std: bool = False
     ) -> Any:
-        """The output before the sensor and its noise, in the form of `X`.
+        """Return the output before the sensor and its noise, in the form of `X`.
 
         It is NaN where an input is missing.
 
@@ -53,7 +56,7 @@ class ModelEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return mean if std is None else (mean, self._restore(chunks, std))
 
     def predict_quantized(self, X: Any, readings: Any = None, *, start: str = "zero") -> Any:
-        """The output of `predict` as the sensor would read it.
+        """Return the output of `predict` as the sensor would read it.
 
         Parameters
         ----------
@@ -66,7 +69,7 @@ class ModelEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self._restore(chunks, np.array([sensor(output) for sensor, output in pairs]))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """How well the readings are reproduced: 1 if all are, and R^2 for an exact sensor.
+        """Return the share of the readings' variance that is reproduced; R^2 for an exact sensor.
 
         The first quarter of each chunk estimates its state and is not scored. `epsilon` plays no
         part, so scores for different values can be compared. Several outputs give their mean.
@@ -141,7 +144,7 @@ def read_inputs(estimator: ModelEstimator, X: Any) -> Chunks:
 
 
 def final_step(estimator: Any, X: Any = None) -> tuple[ModelEstimator, Any]:
-    """The fitted estimator inside a Pipeline or a search, and `X` as it reaches that."""
+    """Return the fitted estimator inside a Pipeline or a search, and `X` as it reaches that."""
     while not isinstance(estimator, ModelEstimator):
         if isinstance(estimator, Pipeline):
             X = estimator[:-1].transform(X) if len(estimator) > 1 and X is not None else X

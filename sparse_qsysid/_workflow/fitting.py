@@ -25,7 +25,7 @@ from ..identification.posterior import Posterior
 from ..identification.reconstruction import Reconstruction, Smoother, level_deviation
 from ..identification.records import Records
 from ..identification.scaling import OUTPUT_RMS, Scaling
-from ..identification.settings import Settings, trimmed_counts
+from ..identification.settings import Settings
 from ..identification.solution import Solution
 from ..model import AnyModel, gains_undetermined, model_of, parts_of, with_parts
 from ..model._parts import Parts, Quality
@@ -36,8 +36,7 @@ from .prediction import (
     Observations,
     gather,
     plant_fit,
-    repeats_among,
-    suspects_among,
+    screen_readings,
     tolerance,
 )
 
@@ -71,13 +70,13 @@ def fit_model(
     readings, repeats, suspects, sensors = screened(chunks, logged, given, shares)
     observed, settings = _from_rest(gather(chunks, readings, sensors, suspects), settings)
     data, scaling = _scaled(observed, sensors, settings, names)
-    unit, inputs = scaling.output_unit, observed.records.inputs
-    ranges = np.column_stack([inputs.min(axis=0), inputs.max(axis=0)])
+    ranges = observed.records.input_ranges
     if epsilon is not None:
-        settings = replace(settings, epsilon=np.maximum(epsilon / unit, ROUNDING / 2))
+        scaled_bound = np.maximum(epsilon / scaling.output_unit, ROUNDING / 2)
+        settings = replace(settings, epsilon=scaled_bound)
     with single_threaded_blas():
         solution = identify(data, observed.suspects, [may_saturate(x) for x in sensors], settings)
-        del data, observed, inputs
+        del data, observed  # a long record must not be held twice
         for j, ends in enumerate(solution.saturated):
             sensors[j] = with_saturation(sensors[j], *ends) if any(ends) else sensors[j]
         findings = [*diagnose(solution)]
@@ -95,28 +94,20 @@ def fit_model(
         found = _reconstruct(smoother, observed, settings)
         every = gather(chunks, logged, sensors, suspects) if repeats.any() else observed
         distance = every.records.distance(found.output)
-        counts = trimmed_counts(settings.outlier_fraction or 0.0, observed.records)
-        counts = np.maximum(counts - found.outliers.sum(axis=1), 0)
-        met = np.maximum(bound_met(np.where(found.outliers, 0, distance), counts), 0)
+        met = _bounds_met(distance, found.outliers, settings.n_trimmed(observed.records))
         if epsilon is None:
             smoother = replace(smoother, epsilons=tuple(met.ravel().tolist()))
         limit = tolerance(smoother, observed)
         outliers = distance > np.maximum(limit, met)
-        model, percents = with_parts(model, smoother=smoother), None
+        n_outliers = tuple(outliers.sum(axis=1).tolist())
+        model = with_parts(model, smoother=smoother, input_ranges=ranges, n_outliers=n_outliers)
+        departures = []
         if default:
-            percents = plant_fit(model, observed, outliers)[1]
-        model = with_parts(
-            model,
-            quality=percents
-            and Quality(tuple(percents), bool(feedback), richer_order, 100 * richer_gain),
-            input_ranges=ranges,
-            n_outliers=tuple(outliers.sum(axis=1).tolist()),
-        )
-        if percents and not findings and model.disturbance is not None:
-            poor = [*worse_than_the_mean(percents)]
-            # A controller that cancels a disturbance leaves this too, and the plant may be known.
-            findings += poor if poor and (not feedback or any(gains_undetermined(model))) else []
-        departures = smoother.departures(observed.records, found) if default else []
+            percents = tuple(plant_fit(model, observed, outliers)[1])
+            quality = Quality(percents, bool(feedback), richer_order, 100 * richer_gain)
+            model = with_parts(model, quality=quality)
+            findings = findings or _of_poor_fit(model, quality)
+            departures = smoother.departures(observed.records, found)
         system = smoother.system
         inner, found = smoother.linear_view(observed.records, found)
         states = system.realization_states(system.deviations(inner), *found[:2])
@@ -134,13 +125,24 @@ def fit_model(
     )
 
 
+def _bounds_met(distance: Array, outliers: Array, n_trimmed: Array) -> Array:
+    """Return each output's largest distance from a cell, with `n_trimmed` outliers in all."""
+    further = np.maximum(n_trimmed - outliers.sum(axis=1), 0)
+    return np.maximum(bound_met(np.where(outliers, 0, distance), further), 0)
+
+
+def _of_poor_fit(model: AnyModel, quality: Quality) -> list[Finding]:
+    """Return a finding for each output that is mostly disturbance."""
+    poor = [*worse_than_the_mean(quality.fit_percents)] if model.disturbance is not None else []
+    # A controller that cancels a disturbance leaves this too, and the plant may be known.
+    return poor if poor and (not quality.feedback or any(gains_undetermined(model))) else []
+
+
 def screened(
     chunks: Chunks, readings: Array, given: Sequence[Quantizer | None], shares: Sequence[Any]
 ) -> tuple[Array, Array, Array, list[Quantizer]]:
     """Return the readings without repeats, the repeats, the suspected outliers and the sensors."""
-    repeats = repeats_among(chunks, readings, shares)
-    readings = np.where(repeats, np.nan, readings) if repeats.any() else readings
-    suspects = suspects_among(chunks, readings, shares)
+    readings, repeats, suspects = screen_readings(chunks, readings, shares)
     sensors = [
         sensor or Quantizer.infer(row[~outliers])
         for sensor, row, outliers in zip(given, readings, suspects, strict=True)
@@ -150,7 +152,7 @@ def screened(
 
 
 def _from_rest(observed: Observations, settings: Settings) -> tuple[Observations, Settings]:
-    """With the input that the plant rested under as one more sample before each chunk."""
+    """Return both, with the input at rest added as one more sample before each chunk."""
     if (before := settings.rest_input) is None:
         return observed, settings
     data, readings, suspects = observed
@@ -167,7 +169,7 @@ def _from_rest(observed: Observations, settings: Settings) -> tuple[Observations
 
 
 def _reconstruct(smoother: Smoother, observed: Observations, settings: Settings) -> Reconstruction:
-    """The outputs as `predict` gives them, but from rest if that was declared."""
+    """Return the outputs as `predict` gives them, but from rest if that was declared."""
     data, _, suspects = observed
     if not settings.at_rest:
         return smoother(data, suspects, agree=settings.epsilon is not None)
@@ -199,7 +201,7 @@ def _scaled(
 
 
 def _nominal_size(sensor: Quantizer, epsilon: float) -> float:
-    """A size for an output that shows none, having crossed one threshold at most."""
+    """Return a size for an output that shows none, having crossed one threshold at most."""
     if epsilon:
         return 7 * epsilon  # as in the paper's experiment
     return sensor.step or (finest_spacing(sensor) or 2.0) / 2
@@ -253,9 +255,8 @@ def _model(
 
 
 def _shrinkage(best: Candidate) -> Array:
-    """Where any multiple of a model is as good, take the one that is the size of the readings."""
+    """Return the factors that bring a model with a hidden gain to the size of the readings."""
     data = best.aligned
     size = np.sqrt((best.fit.output**2).sum(axis=1, where=data.seen) / np.maximum(data.counts, 1))
-    return np.where(
-        data.hides_gain(best.structure.intercept), OUTPUT_RMS / np.maximum(size, OUTPUT_RMS), 1.0
-    )[:, None]
+    factors = OUTPUT_RMS / np.maximum(size, OUTPUT_RMS)
+    return np.where(data.hides_gain(best.structure.intercept), factors, 1.0)[:, None]

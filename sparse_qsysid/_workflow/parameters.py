@@ -16,8 +16,8 @@ from ..poles import PoleRegion
 from ..quantizer import Quantizer
 
 SOLVERS = ("newton", "ecos", "clarabel")
-# A pass costs the square of the inputs, and the search makes passes for each input and output.
 MAX_ORDER = 60  # unless the user gives another
+# A pass costs the square of the inputs, and the search makes passes for each input and output.
 MAX_INPUTS, MAX_OUTPUTS, MAX_CHANNELS = 50, 20, 200
 # Those of the estimator, for the command. A test holds the two equal.
 DEFAULTS: dict[str, Any] = {
@@ -148,7 +148,7 @@ def _curves(value: Any) -> tuple[bool, bool]:
 
 
 def _rest(value: Any, n_inputs: int) -> tuple[bool | None, Array | None]:
-    """Whether chunks begin at rest, or None for "auto"; and the input that they rest under."""
+    """Return whether chunks begin at rest, or None for "auto"; and the input at rest."""
     if isinstance(value, bool | np.bool_):
         return bool(value), None
     if value is None or isinstance(value, str):
@@ -164,7 +164,7 @@ def _rest(value: Any, n_inputs: int) -> tuple[bool | None, Array | None]:
 
 
 def _stated(name: str, value: Any) -> Any:
-    """None for "auto"."""
+    """Return the value of a parameter, or None for "auto"."""
     if value is None or (isinstance(value, str) and value != "auto"):
         raise ValueError(f'{name} must be "auto" or a number >= 0; got {value!r}.')
     return None if isinstance(value, str) else value

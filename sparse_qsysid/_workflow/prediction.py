@@ -68,14 +68,16 @@ def model_readings(model: AnyModel, chunks: Chunks, name: str, values: Any) -> A
     return readings
 
 
-def suspects_among(chunks: Chunks, readings: Array, shares: Sequence[float | None]) -> Array:
-    """Return the mask of readings that are outliers whatever the plant."""
-    return _marked(screen, chunks, readings, shares)
+def screen_readings(
+    chunks: Chunks, readings: Array, shares: Sequence[float | None]
+) -> tuple[Array, Array, Array]:
+    """Return the readings without a slow sensor's repeats, the mask of those, and the suspects.
 
-
-def repeats_among(chunks: Chunks, readings: Array, shares: Sequence[float | None]) -> Array:
-    """Return the mask of readings that a slow sensor only repeated."""
-    return _marked(find_repeats, chunks, readings, shares)
+    A suspect is an outlier whatever the plant.
+    """
+    repeats = _marked(find_repeats, chunks, readings, shares)
+    readings = np.where(repeats, np.nan, readings) if repeats.any() else readings
+    return readings, repeats, _marked(screen, chunks, readings, shares)
 
 
 def _marked(
@@ -95,7 +97,7 @@ def _marked(
 def gather(
     chunks: Chunks, readings: Array, quantizers: Sequence[Quantizer], suspects: Array
 ) -> Observations:
-    """Each reading's cell. A suspect stays a point, so that it cannot change an inferred sensor."""
+    """Return each reading's cell. A suspect stays a point, and so changes no inferred sensor."""
     lower, upper = np.empty(readings.shape), np.empty(readings.shape)
     for j, sensor in enumerate(quantizers):
         lower[j], upper[j] = sensor.cells(np.where(suspects[j], np.nan, readings[j]))
@@ -106,16 +108,14 @@ def gather(
 
 def observations_for(model: AnyModel, chunks: Chunks, readings: Array) -> Observations:
     parts = parts_of(model)
-    shares = parts.smoother.outlier_fractions
-    readings = np.where(repeats_among(chunks, readings, shares), np.nan, readings)
-    suspects = suspects_among(chunks, readings, shares)
+    readings, _, suspects = screen_readings(chunks, readings, parts.smoother.outlier_fractions)
     return gather(chunks, readings, parts.quantizers, suspects)
 
 
 def predict(
     model: AnyModel, chunks: Chunks, readings: Array | None, steady: bool, with_std: bool
 ) -> tuple[Array, Array | None]:
-    """The outputs (outputs, samples) over the runs, and perhaps their deviations."""
+    """Return the outputs (outputs, samples) over the runs, and perhaps their deviations."""
     draws = model.sample(_DRAWS, random_state=0) if with_std else []
     smoother = parts_of(model).smoother
     others = [parts_of(draw).smoother for draw in draws]
@@ -132,12 +132,9 @@ def predict(
         data, _, suspects = observations_for(model, chunks, readings)
         found = smoother(data, suspects, agree=True, steady=steady, with_variance=with_std)
         output, variance = found.output, found.variance
-        alternatives = (
-            replace(other, outlier_fractions=other.stated_fractions)(
-                data.without(found.outliers), np.zeros_like(suspects), steady=steady
-            ).output
-            for other in others
-        )
+        kept, no_suspects = data.without(found.outliers), np.zeros_like(suspects)
+        others = [replace(x, outlier_fractions=x.stated_fractions) for x in others]
+        alternatives = (other(kept, no_suspects, steady=steady).output for other in others)
     labels = labels_of(model)
     for channel in smoother.far_beyond(data.inputs, output):
         name = printable([*labels.inputs, *labels.outputs][channel])
@@ -155,7 +152,7 @@ def predict(
 
 
 def tolerance(smoother: Smoother, observed: Observations) -> Array:
-    """How far each output may lie from a cell and be "within epsilon", as a column."""
+    """Return, as a column, how far each output may lie from a cell and be "within epsilon"."""
     limits, (data, _, outliers) = [], observed
     for j, epsilon in enumerate(smoother.epsilons):
         edges = [(x[j], np.isfinite(x[j]) & ~outliers[j]) for x in (data.lower, data.upper)]
@@ -169,7 +166,7 @@ def tolerance(smoother: Smoother, observed: Observations) -> Array:
 def plant_fit(
     model: AnyModel, observed: Observations, outliers: Array
 ) -> tuple[Array, list[float | None]]:
-    """The plant alone from its best initial states, and for each output its fit in percent.
+    """Return the plant alone from its best initial states, and for each output its fit in percent.
 
     That is over the readings kept, with the output of a saturated one stopped at that reading.
     Within the dead time of a chunk's start the plant is NaN, since earlier inputs drove it there.

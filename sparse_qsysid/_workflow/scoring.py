@@ -11,7 +11,7 @@ from .._utils.chunks import Chunks
 from .._utils.support import Array
 from ..model import AnyModel, parts_of
 from ..quantizer import admitting, as_levels
-from .prediction import model_readings, observations_for, suspects_among
+from .prediction import model_readings, observations_for, screen_readings
 
 WARMUP = 0.25
 
@@ -29,14 +29,15 @@ def forecast(
 ) -> list[Forecast]:
     """Estimate each run's state from its first `warmup` share, and predict the rest.
 
-    An output with nothing to score is left out, and so are error codes that `fit` would find.
+    An output with nothing to score is left out, and so are the error codes and the repeats that
+    `fit` would find.
     """
     parts = parts_of(model)
     readings = model_readings(model, chunks, "y", y)
     masks = [np.arange(len(u)) >= int(warmup * len(u)) for u in chunks.runs]
     late = np.concatenate([np.zeros(0, dtype=bool), *masks])
-    suspects = suspects_among(chunks, readings, parts.smoother.outlier_fractions)
-    scored = (late > 0) & ~np.isnan(readings) & ~suspects
+    fresh, _, suspects = screen_readings(chunks, readings, parts.smoother.outlier_fractions)
+    scored = late & ~np.isnan(fresh) & ~suspects
     if not scored.any():
         raise ValueError(
             f"y has no readings to score after the first {warmup:.0%} of each chunk, which only "
@@ -67,14 +68,14 @@ def explained_share(readings: Array, predicted: Array, weights: Array | None) ->
 
 
 def check_weights(weights: Array) -> Array:
-    """The weights of the readings that count, if they can be used."""
+    """Return the weights of the readings that count, if they can be used."""
     if not (weights >= 0).all() or not weights.any():
         raise ValueError("sample_weight must be >= 0 at every reading scored, and not all zero.")
     return weights
 
 
 def spread_weights(chunks: Chunks, sample_weight: Any, n_outputs: int) -> list[Array]:
-    """A weight for every reading of each chunk, from weights by reading, by sample or by chunk."""
+    """Return a weight for each reading, from weights by reading, by sample or by chunk."""
     if (
         chunks.form != "record"
         and np.iterable(sample_weight)

@@ -60,7 +60,7 @@ def _run(arguments: Namespace) -> int:
 
 @contextmanager
 def _without_collecting() -> Iterator[None]:
-    """Imports make many objects that last, which the garbage collector would visit for nothing."""
+    """Pause the garbage collector, since the objects that imports make all last."""
     if "numba" in sys.modules or not gc.isenabled():  # a program that calls `main` is left alone
         yield
         return
@@ -74,7 +74,7 @@ def _without_collecting() -> Iterator[None]:
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """Python drops a Ctrl-C that lands in a callback of the compiler, so press it again."""
+    """Raise a Ctrl-C again if Python drops it, as it does in a callback of the compiler."""
 
     def hook(dropped: sys.UnraisableHookArgs) -> None:
         if _was_interrupted(dropped.exc_value):
@@ -90,7 +90,7 @@ def _interruptible() -> Iterator[None]:
 
 
 def _was_interrupted(error: BaseException | None) -> bool:
-    """The compiler's clean-up can raise another error over a Ctrl-C."""
+    """Return whether a Ctrl-C caused `error`; the compiler's clean-up can raise over one."""
     while error is not None and not isinstance(error, KeyboardInterrupt):
         error = error.__context__
     return error is not None

@@ -119,7 +119,6 @@ def black_box_flags(arguments: argparse.Namespace) -> list[str]:
     _add_model_flags(parser)
     flags = flags_of(arguments)
     defaults = vars(parser.parse_args([]))
-    flags |= {"refine": "--no-refine", "fit_intercept": "--no-intercept"}
     return [flags[name] for name, x in defaults.items() if getattr(arguments, name) != x]
 
 

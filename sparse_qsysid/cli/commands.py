@@ -74,10 +74,9 @@ def fit(arguments: Namespace) -> None:
             page = _with_warnings(text, messages)
             shown = holdout and holdout.shown
             draw_page(figure, estimator, whole.inputs, whole.readings, checks, page, shown, loop)
-            image = render(figure, arguments.plot)
-            files.enter_context(output_file(arguments.plot)).write(image)
+            _write(files, arguments.plot, render(figure, arguments.plot))
         if loop and arguments.c_header:
-            files.enter_context(output_file(arguments.c_header)).write(_header(arguments, loop[1]))
+            _write(files, arguments.c_header, _header(arguments, loop[1]))
         if arguments.save:
             model.save(arguments.save)
     if arguments.json:
@@ -101,12 +100,9 @@ def tune(arguments: Namespace) -> None:
             from ..plotting._page import draw_loop_page
 
             draw_loop_page(figure, model, controller, _with_warnings(str(controller), messages))
-            image = render(figure, arguments.plot)
-            files.enter_context(output_file(arguments.plot)).write(image)
+            _write(files, arguments.plot, render(figure, arguments.plot))
         if arguments.c_header:
-            files.enter_context(output_file(arguments.c_header)).write(
-                _header(arguments, controller)
-            )
+            _write(files, arguments.c_header, _header(arguments, controller))
     content = as_object(controller) | {"warnings": messages}
     _report(as_json(content) if arguments.json else str(controller), messages, targets)
 
@@ -157,6 +153,11 @@ def predict(arguments: Namespace) -> None:
         results = {"predicted": mean, "lower": mean - half, "upper": mean + half}
     write_predictions(arguments.save, log, results, names, "run" in options)
     print(log.report, file=sys.stderr)
+
+
+def _write(files: ExitStack, path: str, content: bytes) -> None:
+    """Write a file that takes its place when `files` closes without an error."""
+    files.enter_context(output_file(path)).write(content)
 
 
 def _header(arguments: Namespace, controller: BaseController) -> bytes:

@@ -44,7 +44,7 @@ def check_targets(targets: Sequence[str | None], sources: Sequence[str]) -> None
 
 
 def blank_figure(path: str) -> Any:
-    """Tried out at once, so that a format that cannot be written fails before the fit."""
+    """Return an empty figure. A format that cannot be written fails now, before the fit."""
     figure = import_extra("matplotlib.figure", "plot").Figure(layout="constrained")
     if _format(path) not in figure.canvas.get_supported_filetypes():
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._utils.chunks import Chunks
 from .._utils.support import check_number
-from .._workflow.prediction import fit_percent, suspects_among
+from .._workflow.prediction import fit_percent, screen_readings
 from .._workflow.scoring import WARMUP
 from ..logs import Log
 from ..model import AnyModel, parts_of
@@ -20,7 +20,7 @@ _FLAT = 0.2  # the deviation of the part held out, over that of the whole
 
 
 def start_of(log: Log, share: float) -> Log:
-    """All but the last `share` of the samples."""
+    """Return the log without the last `share` of its samples."""
     check_number("--holdout", share, "(0, 1)")
     lengths = np.array([len(chunk) for chunk in log.inputs])
     kept = np.clip(round((1 - share) * lengths.sum()) - (lengths.cumsum() - lengths), 0, lengths)
@@ -51,7 +51,8 @@ def judge_the_rest(model: AnyModel, log: Log, start: Log) -> Holdout:
     readings = as_table(log.readings)
     forecast = as_table(predictor(model).predict(log.inputs, readings=shown))
     shares = parts_of(model).smoother.outlier_fractions
-    usable = ~np.isnan(readings) & ~suspects_among(Chunks.read(log.inputs), readings, shares)
+    fresh, _, suspects = screen_readings(Chunks.read(log.inputs), readings, shares)
+    usable = ~np.isnan(fresh) & ~suspects
     judged = usable & np.isnan(as_table(shown))
     result = Holdout(shown, [], [], [])
     for z, y, rows, every in zip(readings, forecast, judged, usable, strict=True):

@@ -22,7 +22,7 @@ _SENSOR = ("step", "offset", "bits", "saturation", "levels", "thresholds")
 
 
 def reading_options(arguments: Namespace, saved: dict[str, Any] | None = None) -> dict[str, Any]:
-    """Those given, over those `saved` with a model. An empty flag cancels a saved one."""
+    """Return the options given, over those `saved` with a model. An empty flag cancels one."""
     given: dict[str, Any] = {name: getattr(arguments, name) for name in _READING}
     options = {name: (saved or {}).get(name) if x is None else x for name, x in given.items()}
     return {name: x for name, x in options.items() if x not in (None, "", [""])}

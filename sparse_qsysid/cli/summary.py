@@ -33,7 +33,7 @@ _MAX_PROCESSES = 4
 
 
 def process_models(model: AnyModel) -> list[ProcessModel]:
-    """Those that are determined and close, for a plant with few enough channels to read them."""
+    """Return the process models that are determined and close, if there are few channels."""
     if not isinstance(model, LinearModel) or model.n_inputs * model.n_outputs > _MAX_PROCESSES:
         return []
     pairs = zip(np.ndindex(model.n_outputs, model.n_inputs), gains_undetermined(model), strict=True)
@@ -48,7 +48,7 @@ def summarise(
     holdout: Holdout | None,
     processes: list[ProcessModel],
 ) -> dict[str, Any]:
-    """With several outputs, what each has for itself is a list; `fit_percent` is their mean."""
+    """Return the object for --json. With several outputs, each one's figures form a list."""
     whole, sensors = fitted.model, parts_of(fitted.model).quantizers
     model = linear_part(whole)
     percents = [output.fit_percent for output in checks.outputs]

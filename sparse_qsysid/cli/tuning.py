@@ -40,7 +40,7 @@ def header_name(path: str) -> str:
 def tuned(
     arguments: Namespace, model: AnyModel, source: str | None = None, target: str | None = None
 ) -> tuple[AnyModel, BaseController]:
-    """The model that the controller is for, and that controller from `source` to `target`."""
+    """Return the model to tune for, and its controller from `source` to `target`."""
     if arguments.at is not None and isinstance(model, HammersteinWienerModel):
         model = model.linearize(arguments.at)
     elif arguments.at is not None:

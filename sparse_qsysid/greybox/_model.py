@@ -55,7 +55,7 @@ def build_model(
         smoother,
         tuple(sensors),
         Ensemble(tuple(members), np.zeros(plant.D.shape, dtype=bool)),
-        input_ranges=np.column_stack([data.inputs.min(axis=0), data.inputs.max(axis=0)]),
+        input_ranges=data.input_ranges,
         constants=tuple(constants),
     )
     return LinearModel(parts, likelihood.sample_time)

@@ -31,14 +31,14 @@ def _room(resistance: float, capacity: float) -> tuple[Any, ...]:
 def _house(
     r_in: float, r_out: float, c_in: float, c_wall: float, window: float | None = None
 ) -> tuple[Any, ...]:
-    """The states are the temperatures of the air and of the walls. The sun heats the air."""
+    """Return A, B and C. The states are the air's and the walls' temperatures."""
     air, inner, outer = 1 / (r_in * c_in), 1 / (r_in * c_wall), 1 / (r_out * c_wall)
     columns = [[0, outer], [1 / c_in, 0]] + ([] if window is None else [[window / c_in, 0]])
     return [[-air, air], [inner, -inner - outer]], np.transpose(columns), [[1, 0]]
 
 
 def _heater(capacity: float, loss: float, sensor_lag: float) -> tuple[Any, ...]:
-    """The states are the temperatures of the block and of the sensor, above ambient."""
+    """Return A, B and C. The states are the block's and the sensor's rise above ambient."""
     return [[-loss / capacity, 0], [1 / sensor_lag, -1 / sensor_lag]], [1 / capacity, 0], [0, 1]
 
 

@@ -18,12 +18,12 @@ from .kernels import matrices, state_space
 
 @cache
 def identity(size: int) -> Array:
-    """Shared, so never to be written to."""
+    """Return the identity matrix. It is shared, so never write to it."""
     return np.eye(size)
 
 
 def direct_sum(first: Array, second: Array) -> Array:
-    """The block diagonal matrix. SciPy's takes as long as a whole step of a small fit."""
+    """Return the block diagonal matrix. SciPy's takes as long as a whole step of a small fit."""
     (height, width), (more_rows, more_columns) = first.shape, second.shape
     both = np.zeros((height + more_rows, width + more_columns))
     both[:height, :width], both[height:, width:] = first, second
@@ -43,7 +43,7 @@ def realize(modes: Array) -> tuple[Array, Array]:
 
 
 def stein(left: Array, term: Array, right: Array) -> Array:
-    """The X with ``X = left @ X @ right + term``, for stable matrices. `term` may be a stack."""
+    """Return the X with ``X = left @ X @ right + term``, if stable. `term` may be a stack."""
     solution = np.array(term, order="C")
     if solution.size:
         stack = solution.reshape(-1, *solution.shape[-2:])
@@ -52,12 +52,12 @@ def stein(left: Array, term: Array, right: Array) -> Array:
 
 
 def modal_responses(modes: Array, inputs: Array, starts: Array) -> Array:
-    """Each input through 1 / (z - mode), from rest in each chunk: (samples, inputs, modes)."""
+    """Return each input through 1 / (z - mode), from rest: (samples, inputs, modes)."""
     responses = np.zeros((*inputs.shape, len(modes), 2))
     state_space.modal_responses(np.array([modes.real, modes.imag]), inputs, starts, responses)
     return responses.view(complex)[..., 0]
 
 
 def modal_powers(modes: Array, length: int) -> Array:
-    """The free response of each mode alone: (time, modes)."""
+    """Return the free response of each mode alone: (time, modes)."""
     return modal_responses(modes, np.eye(length + 1, 1), np.array([0, length + 1]))[1:, 0]

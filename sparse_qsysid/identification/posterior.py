@@ -33,7 +33,7 @@ class Posterior:
     output_lags: tuple[int, ...] = ()
 
     def draw(self, count: int, rng: np.random.RandomState) -> Iterator[Draw]:
-        """Each structure gets its share of the draws, as nearly as whole numbers allow."""
+        """Yield `count` draws. Each structure gets its share, as nearly as whole numbers allow."""
         places = (rng.permutation(count) + rng.uniform()) / count
         shares = np.cumsum(self.weights)[:-1] / self.weights.sum()
         for number in np.searchsorted(shares, places):

@@ -110,7 +110,7 @@ class Smoother:
         return Reconstruction(states, *(x[:, own] for x in found[1:4]))
 
     def from_start(self, data: Records, steady: bool) -> tuple[Array, Array]:
-        """The plant's outputs from zero state, or from the rest state of each chunk's first input.
+        """Return the plant's outputs from zero state, or from rest under each first input.
 
         Also the variances that the disturbances add.
         """
@@ -124,9 +124,7 @@ class Smoother:
             first = np.repeat(output[:, data.first_rows], data.lengths, axis=1)
             before = first if steady else system.intercept[:, None]
             output = before + data.delayed(output - before, system.output_lags, 0.0)
-        return output, np.array([[noise.variance] for noise in self.noises]) + np.zeros(
-            output.shape
-        )
+        return output, np.full(output.shape, [[noise.variance] for noise in self.noises])
 
     # These four are what a smoother with curves does otherwise.
 
@@ -135,15 +133,15 @@ class Smoother:
         return self
 
     def linear_view(self, data: Records, found: Reconstruction) -> tuple[Records, Reconstruction]:
-        """The data and their reconstruction, at the ends of the linear system itself."""
+        """Return the data and their reconstruction, at the ends of the linear system itself."""
         return data, found
 
     def drawn(self, linear: Smoother, shared: Array | None, rng: np.random.RandomState) -> Smoother:
-        """The plausible model whose linear part is `linear`, drawn with the `shared` numbers."""
+        """Return the plausible model around `linear`, drawn with the `shared` numbers."""
         return linear
 
     def far_beyond(self, inputs: Array, outputs: Array) -> list[int]:
-        """The inputs, and then outputs, at which these values leave what the model describes."""
+        """Return the channels, inputs first, at which these values leave the fitted range."""
         return []
 
     def departures(self, data: Records, found: Reconstruction) -> list[Departure]:
@@ -155,7 +153,7 @@ class Smoother:
         return find_departures(self.system, self.noises, data, plant, prefer_curves=straight)
 
     def with_levels(self, data: Records, found: Reconstruction) -> Array:
-        """The plant's outputs, with the mean that each disturbance has in each chunk."""
+        """Return the plant's outputs, with the mean that each disturbance has in each chunk."""
         if not any(noise.order for noise in self.noises):
             return found.plant
         lengths = data.lengths[data.lengths > 0]
@@ -173,7 +171,7 @@ class Smoother:
         return replace(self, noises=tuple(noises), outlier_fractions=self.stated_fractions)
 
     def _states(self, data: Records, means: Array, agree: bool) -> tuple[Array, Array]:
-        """The most probable states, and for each a square root of its covariance.
+        """Return the most probable states, and for each a square root of its covariance.
 
         After the plant's states come the levels: how far each disturbance's mean is off in this
         chunk. A run on another day is then forecast to stay where it is.
@@ -216,7 +214,7 @@ class Smoother:
         return centres + z @ spread.T, spread @ vectors / np.sqrt(np.maximum(values, 1))[:, None]
 
     def _respond(self, data: Records, states: Array) -> tuple[Array, Array]:
-        """The plant's outputs, and the same with the levels added."""
+        """Return the plant's outputs, and the same with the levels added."""
         order = self.system.order
         drifting = [noise.order > 0 for noise in self.noises]
         plant = self.system.respond(data, states[:, :order])
@@ -242,7 +240,7 @@ class Smoother:
         return output, variance
 
     def _state_variance(self, data: Records, states: Array, roots: Array, output: Array) -> Array:
-        """What a change of state does to the output once the disturbance has made up for it."""
+        """Return the variance that the state leaves in the output, given the disturbance."""
         variance = np.zeros(output.shape)
         for step in np.moveaxis(roots, 2, 0):
             shifted = self._respond(data, states + step)[1]

@@ -28,7 +28,7 @@ class Records:
 
     @classmethod
     def join(cls, inputs: Sequence[Array], lower: Array, upper: Array) -> Self:
-        """From the inputs of each chunk, and the cells of all."""
+        """Return the records for the inputs of each chunk, and the cells of all."""
         starts = np.cumsum([0, *map(len, inputs)], dtype=np.int64)
         arrays = np.concatenate(inputs), np.atleast_2d(lower), np.atleast_2d(upper)
         joined, lower, upper = (np.require(x, float, ["C", "W"]) for x in arrays)
@@ -108,6 +108,11 @@ class Records:
         widths = self.upper - self.lower
         return np.sum(widths**2, axis=1, where=widths < np.inf) / 12 / np.maximum(self.counts, 1)
 
+    @property
+    def input_ranges(self) -> Array:
+        """The least and the most that each input is: (inputs, 2)."""
+        return np.column_stack([self.inputs.min(axis=0), self.inputs.max(axis=0)])
+
     @cached_property
     def input_spans(self) -> Array:
         return np.ptp(self.inputs.T, axis=1)
@@ -124,12 +129,12 @@ class Records:
         return np.minimum(self.starts[:-1], self.n_samples - 1)
 
     def typical_outputs(self) -> Array:
-        """The middle of each closed cell, the edge of each open one, and 0 for a missing one."""
+        """Return the middle of each closed cell, the edge of an open one, and 0 if missing."""
         low = np.where(self.lower > -np.inf, self.lower, np.where(self.seen, self.upper, 0))
         return (low + np.where(self.upper < np.inf, self.upper, low)) / 2
 
     def residuals(self, output: Array) -> Array:
-        """From `output` to the middle of each closed cell, and to the edge of an open one."""
+        """Return the middle of a closed cell, or an open one's nearest point, less `output`."""
         closed = np.isfinite(self.upper - self.lower)
         return (
             np.where(closed, self.typical_outputs(), np.clip(output, self.lower, self.upper))
@@ -149,15 +154,15 @@ class Records:
         return values
 
     def distance(self, output: Array) -> Array:
-        """How far each output lies outside its cell; negative inside."""
+        """Return how far each output lies outside its cell; negative inside."""
         return np.maximum(self.lower - output, output - self.upper)
 
     def split(self, flat: Array) -> list[Array]:
-        """An array whose last axis is the samples, as one piece for each chunk."""
+        """Return an array whose last axis is the samples, as one piece for each chunk."""
         return np.split(flat, self.starts[1:-1], axis=-1)
 
     def without(self, dropped: Array) -> Self:
-        """The same data, with the readings in the mask `dropped` missing."""
+        """Return the same data, with the readings in the mask `dropped` missing."""
         if not dropped.any():
             return self
         lower = np.where(dropped, -np.inf, self.lower)
@@ -176,13 +181,13 @@ class Records:
         )
 
     def blocks(self, length: int) -> Array:
-        """Where the pieces begin when each chunk is cut every `length` samples."""
+        """Return where the pieces begin when each chunk is cut every `length` samples."""
         counts = -(-self.lengths // length)
         return np.repeat(self.starts[:-1], counts) + length * self.rows(0 * counts, counts)
 
     @staticmethod
     def rows(begins: Array, lengths: Array) -> Array:
-        """The numbers of the samples in some stretches."""
+        """Return the numbers of the samples in some stretches."""
         return np.arange(lengths.sum()) + np.repeat(begins + lengths - np.cumsum(lengths), lengths)
 
     def windows(self, begins: Array, lengths: Array) -> Self:
@@ -198,7 +203,7 @@ class Records:
         return _NO_BLUR if self.blur is None else self.blur[output]
 
     def _readings(self, change: Callable[[Array, float], Array]) -> dict[str, Any]:
-        """The fields with a value for each reading. `change` also gets that of a missing one."""
+        """Return the fields for each reading after `change`, which also gets a missing value."""
         blur = None if self.blur is None else change(self.blur, 1.0)
         return {
             "lower": change(self.lower, -np.inf),
@@ -207,7 +212,7 @@ class Records:
         }
 
     def after(self, inputs: Array, count: int = 1) -> Self:
-        """With `count` unread samples before each chunk. `inputs` may have a row for each."""
+        """Return the data with `count` unread samples, under `inputs`, before each chunk."""
         places = np.repeat(self.starts[:-1], count)
         inputs = np.broadcast_to(inputs, (self.n_chunks, self.n_inputs)).repeat(count, axis=0)
         return replace(
@@ -253,13 +258,13 @@ class Records:
         return replace(self, **self._readings(lambda x, missing: self.delayed(x, back, missing)))
 
     def with_readings(self) -> Self:
-        """Without the chunks that have no reading."""
+        """Return the data without the chunks that have no reading."""
         total = np.append(0, np.cumsum(self.seen.any(axis=0)))
         kept = np.diff(total[self.starts]) > 0
         return self if kept.all() else self.windows(self.starts[:-1][kept], self.lengths[kept])
 
     def sample(self, size: int, max_windows: int, max_length: int = 0) -> Self:
-        """At most `size` samples in at most `max_windows` windows, where the readings move most."""
+        """Return at most `size` samples in `max_windows` windows, where the readings move most."""
         if self.n_samples <= size and self.n_chunks <= max_windows:
             return self
         length = max_length or max(size // min(max(self.n_chunks, 2), 4), 1)
@@ -277,7 +282,7 @@ class Records:
         return self.windows(begins[chosen], lengths[chosen])
 
     def decimated(self, factor: int) -> Self:
-        """One sample in `factor`, with the mean input until the next and the first reading.
+        """Return one sample in `factor`, with the mean input until the next and the first reading.
 
         A chunk keeps its first input, under which it may have been at rest.
         """

@@ -61,7 +61,7 @@ class Scaling:
     def system(
         self, dynamics: Dynamics, Bt: Array, static: Array, timings: tuple[Timing, ...]
     ) -> System:
-        """The parameters of a `Fit`, in the user's units."""
+        """Return the parameters of a `Fit`, in the user's units."""
         n_inputs, to_user = len(timings), self._to_user(dynamics)
         B = to_user @ Bt[:n_inputs].T / self.input_unit
         C = dynamics.basis[1][None] if dynamics.mixing is None else dynamics.mixing
@@ -75,9 +75,8 @@ class Scaling:
         balance = None
         if dynamics.level is not None:  # of the inputs that hold it still, the nearest to usual
             slopes, drift = Bt[:-1, -1], Bt[-1, -1]
-            balance = self.input_offset - self.input_unit * drift * slopes / (
-                slopes @ slopes + 1e-30
-            )
+            shift = self.input_unit * drift * slopes / (slopes @ slopes + 1e-30)
+            balance = self.input_offset - shift
         system = System(dynamics.modes, B, C, D, np.zeros(len(C)), timings, balance)
         if static.shape[1] == sum(having):
             return system
@@ -88,9 +87,9 @@ class Scaling:
     def state_prior(
         self, data: Aligned, fit: Fit, system: System, noise: float
     ) -> tuple[StatePrior, float]:
-        """From the states seen: a new chunk may start anywhere that the training chunks went.
+        """Return a prior that covers the states seen in training, for a new chunk's first state.
 
-        Also the largest deviation of a scaled state.
+        Also return the largest deviation of a scaled state.
         """
         data = data.sample(_MOMENT_SAMPLE, _MOMENT_SAMPLE)
         covariance = fit.forced_moments(data) / data.n_samples
@@ -107,11 +106,11 @@ class Scaling:
         return StatePrior(mean, to_user @ directions * spread), float(spread.max(initial=1))
 
     def broad_prior(self, dynamics: Dynamics, system: System, size: float) -> StatePrior:
-        """For a model whose states were never seen: `size` in every scaled direction."""
+        """Return a prior of deviation `size` in every scaled direction, for states never seen."""
         return StatePrior(self._operating_state(system), size * self._to_user(dynamics))
 
     def _to_user(self, dynamics: Dynamics) -> Array:
-        """For states. With one output they carry its unit, so that C depends on the poles alone."""
+        """Return the matrix from scaled states to the user's, which carry one output's unit."""
         if dynamics.to_basis is None:
             return self.output_unit[0] * np.eye(dynamics.order)
         return direct_sum(dynamics.to_basis, np.eye(dynamics.order - dynamics.n_stable))
@@ -124,7 +123,7 @@ class Scaling:
 
 
 def _operating_point(data: Records, at_rest: bool) -> Array:
-    """The input whose rest state the prior on states is centred on.
+    """Return the input whose rest state the prior on states is centred on.
 
     That is where every chunk rests at first, if they do. Otherwise an input that visits zero may
     start from rest there, and one that does not has its mean.

@@ -57,6 +57,6 @@ class Settings:
 
 
 def trimmed_counts(outlier_fraction: ArrayLike, data: Records) -> Array:
-    """How many of each output's readings may contradict the model."""
+    """Return how many of each output's readings may contradict the model."""
     counts = (np.multiply(outlier_fraction, data.counts) + 1e-9).astype(int)
     return np.minimum(counts, np.maximum(data.counts - 1, 0))

@@ -20,7 +20,7 @@ class Timing(NamedTuple):
 
     @classmethod
     def of(cls, delay: int) -> Timing:
-        """Return what a user means by a delay: only 0 has feedthrough."""
+        """Return `data`, whose inputs are lagged already, with `structure`."""
         return cls(max(delay - 1, 0), delay == 0)
 
     @property
@@ -70,7 +70,7 @@ class Aligned(Records):
 
     @classmethod
     def of(cls, data: Records, structure: Structure) -> Aligned:
-        """For `data` whose inputs are lagged already."""
+        """Return `data`, whose inputs are lagged already, with `structure`."""
         return cls(*(getattr(data, x.name) for x in fields(Records)), structure=structure)
 
     def windows(self, begins: Array, lengths: Array) -> Self:

@@ -96,20 +96,20 @@ class System:
         return System(self.modes, B, self.C[[output]], D, np.zeros(1), timings, offset)
 
     def deviations(self, data: Records) -> Records:
-        """With the inputs measured from `input_offset`."""
+        """Return the data with the inputs measured from `input_offset`."""
         if self.input_offset is None:
             return data
         return replace(data, inputs=data.inputs - self.input_offset)
 
     def respond(self, aligned: Records, states: Array) -> Array:
-        """The outputs (outputs, samples) for aligned deviations, from a state for each chunk."""
+        """Return (outputs, samples) for aligned deviations, from a state for each chunk."""
         output = self.D.dot(aligned.inputs.T)
         self._run(self.C, aligned.inputs, aligned.starts, states, output)
         output += self.intercept[:, None]
         return output
 
     def rest_states(self, deviations: Array) -> Array:
-        """The state after each row of inputs was held for long. An integrator's is left at 0."""
+        """Return the steady state under each row of inputs. An integrator's is left at 0."""
         size = self.n_stable
         states = np.zeros((len(deviations), self.order))
         drive = self.B[:size] @ deviations.T
@@ -117,7 +117,7 @@ class System:
         return states
 
     def states_after(self, aligned: Records, states: Array, count: int) -> Array:
-        """Each chunk's state `count` samples on from `states`, or at its end if that is sooner."""
+        """Return each chunk's state `count` samples after `states`, or at its end if sooner."""
         head = aligned.windows(aligned.starts[:-1], np.minimum(aligned.lengths, count + 1))
         path = np.zeros((self.order, head.n_samples))
         self._run(np.eye(self.order), head.inputs, head.starts, states, path)
@@ -131,7 +131,7 @@ class System:
         return aligned
 
     def simulate(self, inputs: Array, state: Array) -> Array:
-        """One chunk, from a state in the coordinates of `state_space`."""
+        """Return the outputs of one chunk, from a state in the coordinates of `state_space`."""
         cells = np.zeros((0, len(inputs)))
         data = self.from_zero(self.deviations(Records.join([inputs], cells, cells)))
         output = self.respond(data, np.zeros((1, self.order)))
@@ -145,7 +145,7 @@ class System:
         return output
 
     def realization_states(self, data: Records, states: Array, outputs: Array) -> Array:
-        """For `state_space`, from each chunk's state after the longest lag and its outputs."""
+        """Return each chunk's first state in the coordinates of `state_space`."""
         longest = int(self.total_lags.max())
         if not longest:
             return states
@@ -161,7 +161,7 @@ class System:
         return np.hstack([states, waiting[:, *self._register]])
 
     def markov_parameters(self, count: int) -> Array:
-        """The impulse response without the lags: (time, outputs, inputs)."""
+        """Return the impulse response without the lags: (time, outputs, inputs)."""
         n_outputs, n_inputs = self.D.shape
         response = np.zeros((n_outputs, n_inputs * (count - 1)))
         starts = np.arange(n_inputs + 1, dtype=np.int64) * (count - 1)
@@ -209,7 +209,7 @@ class System:
         return self.slopes if self.has_integrator else self.steady_gains
 
     def steady_outputs(self, inputs: Array) -> Array:
-        """Where a system without an integrator settles."""
+        """Return the outputs at which a system without an integrator settles."""
         return self.steady_gains @ inputs + self.intercept
 
     def state_space(self) -> tuple[Array, Array, Array, Array]:
@@ -227,9 +227,8 @@ class System:
             # A quicker input puts the start of its response straight into the register.
             lead = self.lag - lag
             inputs[:order, column] = np.linalg.matrix_power(self.A, lead) @ self.B[:, column]
-            inputs[order : order + (lead + 1) * n_outputs, column] = markov[
-                lead::-1, :, column
-            ].ravel()
+            early = markov[lead::-1, :, column].ravel()
+            inputs[order : order + len(early), column] = early
         used = np.arange(longest)[:, None] < self.total_lags
         kept = np.append(np.arange(order), order + np.flatnonzero(used))
         read = order + self.total_lags * n_outputs + np.arange(n_outputs)
@@ -252,7 +251,7 @@ class System:
 
 
 def finite_array(name: str, values: object, shape: tuple[int, ...]) -> Array:
-    """A read-only copy, checked. An empty array may have any shape, since JSON keeps none."""
+    """Return a checked, read-only copy. An empty array may have any shape, as in JSON."""
     array = frozen(values)
     if (array.shape != shape and (array.size or all(shape))) or not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite numbers of shape {shape}.")

@@ -52,7 +52,7 @@ class Column:
         return f"{self.source} {self.lines[row]}"
 
     def complaint(self, bad: Array, problem: str) -> ValueError:
-        """An error about the first cell in the mask `bad`."""
+        """Return an error about the first cell in the mask `bad`."""
         row = int(np.argmax(bad))
         cell = str(self.cells.iloc[row])[:60]
         return ValueError(f"{self.place(row)}: {cell!r} in column {self.name!r} {problem}")
@@ -62,7 +62,7 @@ class Column:
         return pd.Series([_text(cell) for cell in self.cells.tolist()], dtype=object)
 
     def sample(self) -> pd.Series:
-        """The text of some cells that are present, from all over the column."""
+        """Return the text of some cells that are present, from all over the column."""
         text = replace(self, cells=self.cells.iloc[:: len(self.cells) // 500 + 1]).text()
         return text[text != ""]
 
@@ -77,7 +77,7 @@ def is_missing(cell: str) -> bool:
 
 
 def split_unit(cell: str) -> tuple[str, str]:
-    """A number and the unit after it; all other text has none."""
+    """Return a number and the unit after it; all other text has none."""
     match = None if _NUMBER.fullmatch(cell) else _WITH_UNIT.fullmatch(cell)
     return (match[1], match[2]) if match else (cell, "")
 
@@ -87,7 +87,7 @@ def looks_like_number(cell: str) -> bool:
 
 
 def looks_like_data(cell: str) -> bool:
-    """Whether a cell is a number, a switch position or a time, rather than a name."""
+    """Return whether a cell is a number, a switch position or a time, rather than a name."""
     text = cell.strip()
     return bool(text) and (
         looks_like_number(text)
@@ -99,7 +99,7 @@ def looks_like_data(cell: str) -> bool:
 def decimal_marks(
     samples: dict[Any, Iterable[Any]], separator: str, given: str | None
 ) -> dict[Any, str | None]:
-    """Each column's decimal mark: the one given, or that it proves, or that another proves."""
+    """Return each column's decimal mark: the one given, or that it or another proves."""
     if given:
         return dict.fromkeys(samples, given)
     marks = {key: _proven_mark(cells, separator) for key, cells in samples.items()}
@@ -118,13 +118,12 @@ def _proven_mark(sample: Iterable[Any], separator: str) -> str | None:
 
 
 def values_of(column: Column, codes: list[Any]) -> Array:
-    """Its `numbers`, with NaN for each of the `codes`, however the file spells or rounds it."""
+    """Return its `numbers`, with NaN for each of the `codes`, however the file spells that."""
     words, numeric = [str(code).strip() for code in codes], []
     for word in words:
-        with suppress(ValueError):
-            numeric += [_number(word, _proven_mark([word], "") or column.decimal)] * (
-                word.lower() not in _SWITCH
-            )
+        if word.lower() not in _SWITCH:
+            with suppress(ValueError):
+                numeric.append(_number(word, _proven_mark([word], "") or column.decimal))
     if words and (column.cells.dtype.kind not in "biuf" or np.isinf(numeric).any()):
         column = replace(column, cells=column.cells.astype(object).mask(column.text().isin(words)))
     values = numbers(column)[0]

@@ -41,7 +41,7 @@ def hold_advice() -> str:
 def cut_into_chunks(
     runs: list[Run], grid: Grid, max_gap: int, hold: bool, chosen: bool, report: LogReport
 ) -> Iterator[tuple[int, Array, Array, Array]]:
-    """Each chunk's run by number, times, inputs and readings.
+    """Yield the number of each chunk's run, and its times, inputs and readings.
 
     On a grid that the user has `chosen` for rows without a rhythm, gaps are counted in rows.
     """
@@ -82,9 +82,8 @@ def cut_into_chunks(
             inputs = np.repeat(run.inputs[rows], repeats[rows], axis=0)
             if not grid.has_rhythm:  # uneven labels would pass for lost rows
                 period = grid.sample_time / run.stamps.unit
-                times = (logged_rows.times[0] if hold else times[0]) + np.arange(
-                    len(times)
-                ) * period
+                first = logged_rows.times[0] if hold else times[0]
+                times = first + np.arange(len(times)) * period
             if averaged:  # a pulse may begin and end within a sample
                 means = (
                     mean_over_samples(logged_rows.times, column, times, period)
@@ -95,7 +94,7 @@ def cut_into_chunks(
 
 
 def _may_fill(run: Run, steps: Array, max_gap: int, report: LogReport) -> Array:
-    """The gaps across which the inputs are known: they stay, or make one of their rare steps."""
+    """Return the mask of the gaps in which the inputs stay, or make one of their rare steps."""
     gap = steps > 1
     slower = _at_a_slower_rate(steps)
     short = steps <= max_gap + 1
@@ -113,7 +112,7 @@ def _may_fill(run: Run, steps: Array, max_gap: int, report: LogReport) -> Array:
 
 
 def _one_row_a_sample(run: Run, steps: Array, report: LogReport) -> tuple[Run, Array]:
-    """Of rows that share a sample, the last; with an earlier one's reading if it has none.
+    """Return the run with only the last row of each sample, and the steps between those.
 
     A first row with other inputs shows what they were before a step, and goes one sample earlier.
     """

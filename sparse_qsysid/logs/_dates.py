@@ -21,14 +21,14 @@ _SUMMER = re.compile(r"[A-Z]+DT|[CEWM]EST|MESZ|BST|IST")
 
 
 def is_day(cells: list[object]) -> bool:
-    """Whether a column holds dates with no time of day."""
+    """Return whether a column holds dates with no time of day."""
     return 2 * sum(bool(_DAY.fullmatch(str(cell).strip())) for cell in cells) > len(cells)
 
 
 def read_dates(
     column: Column, dayfirst: bool | None, form: str = "ISO8601"
 ) -> tuple[pd.Series, bool]:
-    """The dates, and whether they are a wall clock's, which daylight saving can move."""
+    """Return the dates, and whether they are a wall clock's, which daylight saving can move."""
     sample = column.sample()
     zoned = bool(sample.str.contains(_OFFSET).any())
     text = column.cells
@@ -62,9 +62,8 @@ def read_dates(
     ]
     if len(left):
         left = left.str.replace(r"(?:UTC|GMT)(?=[-+])", "", regex=True)
-        dates[left.index] = pd.to_datetime(
-            left, format="mixed", utc=True, errors="coerce"
-        ).dt.as_unit("us")
+        lenient = pd.to_datetime(left, format="mixed", utc=True, errors="coerce")
+        dates[left.index] = lenient.dt.as_unit("us")
     if (bad := (dates.isna() & (text != "")).to_numpy()).any():
         raise column.complaint(
             bad, "is not a time. Use seconds, epoch numbers or dates like 2024-01-31 12:30:05."
@@ -103,7 +102,7 @@ def localized(column: Column, dates: pd.Series, timezone: str) -> pd.Series:
 
 
 def _year_first(column: Column, dayfirst: bool | None) -> pd.Series:
-    """The text, with each date like 31/01/2024 turned into 2024-01-31."""
+    """Return the text, with each date like 31/01/2024 turned into 2024-01-31."""
     text = column.text()
     codes, distinct = pd.factorize(text.str.slice(0, 11))
     parts = pd.Series(distinct).str.extract(_SHORT_DATE)

@@ -33,7 +33,7 @@ class Dialect:
 
 
 def split(line: str, separator: str) -> list[str]:
-    """The cells of one line; none for a blank line or a comment."""
+    """Return the cells of one line; none for a blank line or a comment."""
     text = line.strip(" \t\xa0")
     if not text.strip(separator + ' "') or _COMMENT.match(text):
         return []
@@ -45,7 +45,7 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def filled(cells: list[str]) -> int:
-    """The number of cells, not counting empty ones at the end."""
+    """Return the number of cells, not counting empty ones at the end."""
     return next((n for n in range(len(cells), 0, -1) if cells[n - 1].strip()), 0)
 
 
@@ -70,7 +70,7 @@ def find_dialect(source: str, lines: list[str], keys: Sequence[ColumnKey]) -> Di
     numeric = [n for n in range(width) if votes[n] > len(body) / 2]
 
     def kinds(cells: list[str]) -> tuple[int, int]:
-        """How many cells hold data, and how many hold text where data belongs."""
+        """Return how many cells hold data, and how many hold text where data belongs."""
         present = [cells[n] for n in numeric if n < len(cells) and not is_missing(cells[n])]
         data = sum(map(looks_like_data, present))
         return data, len(present) - data
@@ -121,20 +121,20 @@ def find_dialect(source: str, lines: list[str], keys: Sequence[ColumnKey]) -> Di
 
 
 def _rows(lines: list[str], separator: str) -> list[_Row]:
-    """Each line on its own, so that a stray quote in a title does no harm."""
+    """Return the cells of each line. Lines are split apart, so a stray quote does no harm."""
     return [
         (n, cells) for n, line in enumerate(lines) if (cells := split(line[:100_000], separator))
     ]
 
 
 def _fitness(rows: list[_Row]) -> float:
-    """How much the later rows look like a table of numbers."""
+    """Return how much the later rows look like a table of numbers."""
     body = [cells[: filled(cells)][:200] for _, cells in rows[len(rows) // 2 :]]
     return sum(sum(map(looks_like_data, cells)) / len(cells) for cells in body if len(cells) > 1)
 
 
 def _is_numbering(cells: list[str], below: list[str]) -> bool:
-    """The header that pandas writes for unnamed columns: 0, 1, 2, perhaps after the index's gap."""
+    """Return whether `cells` are the header 0, 1, 2 that pandas writes for unnamed columns."""
     cells = [cell.strip() for cell in cells]
     indexed = not cells[0]
     if cells[indexed:] != [str(n) for n in range(len(cells) - indexed)]:

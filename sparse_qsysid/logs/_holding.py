@@ -36,7 +36,7 @@ def mean_over_samples(stamps: Array, values: Array, times: Array, period: float)
     return np.where(times + period / 2 > stamps[0], mean, np.nan)
 
 
-def steady_silences(times: Array, readings: Array) -> Array | None:
+def _steady_silences(times: Array, readings: Array) -> Array | None:
     """Return whether each reading held until the next row, if it was logged only on change.
 
     Such readings come at uneven times, hardly ever repeat, and mostly move by one level.
@@ -63,7 +63,7 @@ def with_silences_filled(stamps: Array, values: Array, times: Array, readings: A
         return readings
     if np.mean(lost := np.isnan(values)) > 0.3:  # these rows were written for other signals
         stamps, values = stamps[~lost], values[~lost]
-    if (steady := steady_silences(stamps, values)) is None:
+    if (steady := _steady_silences(stamps, values)) is None:
         return readings
     rows = np.searchsorted(stamps, times, side="right") - 1
     return np.where(missing & (rows >= 0) & steady[rows], values[rows], readings)

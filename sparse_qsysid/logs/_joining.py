@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._utils.support import Array
+from .._utils.support import Array, true_stretches
 from .._utils.time_units import TIME_UNITS
 from .._utils.wording import option
 from ._chunking import SPARSE_SHARE, Run, hold_advice
@@ -58,7 +58,7 @@ class Signal(NamedTuple):
 
 
 def in_one_piece(pieces: list[Signal]) -> Signal:
-    """A signal that is spread over several sources."""
+    """Return one signal from its pieces in several sources."""
     pieces = sorted((x.on_clock_of(pieces[0]) for x in pieces), key=lambda x: x.times[0])
     for before, after in pairwise(pieces):
         if after.times[0] < before.times[-1]:
@@ -95,8 +95,7 @@ class Joined:
                 raise ValueError(
                     f"{x.name!r} in {x.source} and {lead.name!r} in {lead.source} share no time. "
                     "Check that their clocks have the same zero and the same unit. For an input "
-                    "that "
-                    "was last set before the readings began, keep only its last row."
+                    "that was last set before the readings began, keep only its last row."
                 )
 
     def chunks(
@@ -115,9 +114,7 @@ class Joined:
         readings = np.column_stack(others) if others else readings
         known = ~(np.isnan(inputs) | stale).any(axis=1)
         report.incomplete_rows += int(np.sum(~known))
-        for start, stop in np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(
-            -1, 2
-        ):
+        for start, stop in true_stretches(known):
             yield times[start:stop], inputs[start:stop], readings[start:stop]
 
     def note(self, period: float) -> str:
@@ -149,7 +146,7 @@ def _held(signal: Signal, times: Array, period: float, max_gap: float) -> tuple[
 
 
 def _nearest(signal: Signal, times: Array, period: float) -> Array:
-    """Each reading of another output at its nearest sample."""
+    """Return the readings of another output, each at its nearest sample."""
     readings = np.full(len(times), np.nan)
     present = ~np.isnan(signal.values)
     stamps, values = signal.times[present], signal.values[present]

@@ -27,7 +27,7 @@ class _ObjectTable(CellTable):
 
 
 def json_table(name: str, content: bytes, notes: list[str]) -> Table | None:
-    """An object on each line, or one array of objects. None if it is neither."""
+    """Return the table for an object on each line, or one array of objects; else None."""
     check_bytes(name, len(content), OBJECTS)
     if _is_one_document(content):
         raise ValueError(
@@ -64,7 +64,7 @@ def _is_one_document(content: bytes) -> bool:
 
 
 def _flat(row: dict[str, Any]) -> dict[str, Any]:
-    """Nested objects get dotted names, and come last. A null is a missing cell."""
+    """Return the row with nested objects under dotted names, last. A null is a missing cell."""
     flat = {key: np.nan if x is None else x for key, x in row.items() if not isinstance(x, dict)}
     for key, value in row.items():
         if isinstance(value, dict):

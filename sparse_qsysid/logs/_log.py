@@ -154,17 +154,12 @@ def read_log(
         if joins:
             patience = np.inf if hold else max_gap
             pieces = joins[number].chunks(times, signals[1], grid.sample_time, patience, report)
-        run_read = runs[number]
-        logged = [(run_read.times, column) for column in run_read.readings.T]
+        logged = [(runs[number].times, column) for column in runs[number].readings.T]
         if joins and joins[number].outputs:
             logged = [(x.times, x.values) for x in joins[number].outputs]
         for times, inputs, readings in pieces:
-            if np.isnan(readings).any():
-                pairs = zip(logged, readings.T, strict=True)
-                filled = np.column_stack([with_silences_filled(*x, times, z) for x, z in pairs])
-                report.readings_held += int(np.isnan(readings).sum() - np.isnan(filled).sum())
-                readings = filled
-            _append(log, columns, run_read, times, inputs, readings)
+            readings = _with_silences(logged, times, readings, report)
+            _append(log, columns, runs[number], times, inputs, readings)
     if report.readings_held:
         report.notes.append(
             f"readings were logged only when they changed, so {report.readings_held} silent "
@@ -185,7 +180,7 @@ def _listed(value: Any) -> list[Any]:
 def _read(
     sources: list[Any], reader: Reader, encoding: str | None, sheets: list[str]
 ) -> tuple[Names, list[Run], list[Joined]]:
-    """Where the signals have clocks of their own, each run is the lead of a join."""
+    """Return the names, the runs, and a join for each run if signals have clocks of their own."""
     keys = reader.keys
     asked = (keys.long or keys.inputs + keys.outputs) + keys.time + keys.run
     whole, partial = [], []
@@ -249,6 +244,18 @@ def _join(tables: list[Table], reader: Reader) -> tuple[Names, list[Run], list[J
         joins.append(Joined(label, signals[:n_inputs], signals[n_inputs:]))
     names = [signal.name for signal in signals]
     return Names(names[:n_inputs], names[n_inputs:], clock), [join.run for join in joins], joins
+
+
+def _with_silences(
+    logged: list[tuple[Array, Array]], times: Array, readings: Array, report: LogReport
+) -> Array:
+    """Return a chunk's readings, held where an output was `logged` only when it changed."""
+    if not (n_missing := np.isnan(readings).sum()):
+        return readings
+    pairs = zip(logged, readings.T, strict=True)
+    filled = np.column_stack([with_silences_filled(*rows, times, z) for rows, z in pairs])
+    report.readings_held += int(n_missing - np.isnan(filled).sum())
+    return filled
 
 
 def _append(log: Log, names: Names, run: Run, times: Array, inputs: Array, readings: Array) -> None:

@@ -36,13 +36,12 @@ class _Variables(FrameTable):
                     f"In {self.source}, {name!r} has {length} rows and {self.names[0]!r} has "
                     f"{len(self.cells(0))}. Name a time for each length, or use vectors of one."
                 )
-        listing = ", ".join(map(repr, list(others)[:_LISTED])) + " and more" * (
-            len(others) > _LISTED
-        )
+        listing = ", ".join(map(repr, list(others)[:_LISTED]))
+        listing += " and more" * (len(others) > _LISTED)
         return super().why_absent(key) + f" Of other lengths, by name: {listing}." * bool(others)
 
     def matches(self, key: ColumnKey) -> list[int]:
-        """A field also goes by its last name."""
+        """Return the columns that match `key`. A field also goes by its last name."""
         fields = [n for n, name in enumerate(self.names) if name.endswith(f".{key}")]
         return super().matches(key) or fields
 
@@ -63,7 +62,7 @@ def is_matlab(content: bytes) -> bool:
 
 
 def matlab_tables(name: str, content: bytes, keys: Sequence[ColumnKey]) -> list[Table]:
-    """One for each length of vector that is asked for, since each length has a clock of its own."""
+    """Return a table for each length of vector asked for, since each has its own clock."""
     if content.startswith(b"MATLAB 7.3"):
         raise ValueError(f"{name} is of MATLAB's version 7.3. Save it with save(..., '-v7').")
     if content.startswith(b"MATLAB"):
@@ -91,7 +90,7 @@ def matlab_tables(name: str, content: bytes, keys: Sequence[ColumnKey]) -> list[
 
 
 def _unpacked_size(content: bytes) -> int:
-    """Without unpacking it: each variable is a tag, and perhaps a zlib stream."""
+    """Return the size that a file would unpack to, from the tags of its variables."""
     order: Literal["little", "big"] = "little" if content[126:128] == b"IM" else "big"
     place, total = 128, 0
     while place + 8 <= len(content) and total <= _table.MAX_BYTES:
@@ -122,7 +121,7 @@ def _vectors(prefix: str, variables: dict[str, Any]) -> Iterator[tuple[str, Arra
 
 
 def _scalar_fields(elements: list[dict[str, Any]]) -> dict[str, Array]:
-    """Of an array of structures with one element for each sample. An empty field is missing."""
+    """Return the fields of an array of structures, one for each sample, as vectors."""
     fields = {key: [element.get(key) for element in elements] for key in elements[0]}
     return {
         key: np.array([x if np.isscalar(x) else np.nan for x in cells])

@@ -20,7 +20,7 @@ _HOUR = 3600.0
 def in_time_order(
     column: Column, stamps: Stamps, rows: Array, readings: Array, events: Counter[str]
 ) -> Iterator[tuple[Array, Array]]:
-    """For each stretch of one unbroken clock, its rows and their times, which never fall."""
+    """Yield the rows and the times, which never fall, of each stretch of an unbroken clock."""
     times = stamps.values[rows].astype(float, copy=False)
     steps = np.diff(times)
     if np.count_nonzero(steps < 0) > 3 * np.count_nonzero(steps > 0) + 1:
@@ -60,7 +60,7 @@ def in_time_order(
 
 
 def _begins_stale(times: Array, usual: float) -> bool:
-    """A stamp left from an earlier session, or taken before the clock was set."""
+    """Return whether the first stamp is from an earlier run, or from an unset clock."""
     if len(times) < 4 or times[2] < times[1]:
         return False
     jump = times[1] - times[0]
@@ -70,7 +70,7 @@ def _begins_stale(times: Array, usual: float) -> bool:
 
 
 def _wrap(stamps: Stamps, rows: Array, after: int, usual: float, readings: Array) -> float | None:
-    """The period of a clock that wrapped. A restart would break the rhythm, or the readings."""
+    """Return the period if the clock wrapped. A restart breaks the rhythm or the readings."""
     last, first = stamps.values[rows[after - 1 : after + 1]].tolist()
     for period in stamps.periods:
         slack = max(20 * usual, period / 24 * (period % _HOUR == 0))
@@ -108,7 +108,7 @@ def _mend(times: Array, rows: Array, after: int, usual: float) -> bool:
 
 
 def _is_restart(stamps: Stamps, times: Array, after: int) -> bool:
-    """A counter that falls far and stays down. One wrong stamp, too high or too low, does not."""
+    """Return whether a counter falls far and stays down, as one wrong stamp does not."""
     stays = after > 1 and times[min(after + 1, len(times) - 1)] < times[after - 2]
     return bool(stamps.counter and stays and times[after] <= max(times[after - 1] / 2, times[0]))
 
@@ -116,7 +116,7 @@ def _is_restart(stamps: Stamps, times: Array, after: int) -> bool:
 def _check_daylight_saving(
     column: Column, stamps: Stamps, rows: Array, times: Array, usual: float
 ) -> None:
-    """Clocks change by an hour, early on a Sunday in spring or autumn."""
+    """Raise ValueError at a jump of an hour, early on a Sunday in spring or autumn."""
     assert stamps.origin is not None
     if not 0 < usual <= _HOUR:
         return

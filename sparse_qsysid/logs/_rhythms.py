@@ -24,7 +24,7 @@ class Rhythm(NamedTuple):
 
 
 def rhythms(intervals: Sequence[Array], precision: float, given: float | None) -> Iterator[Rhythm]:
-    """From the coarsest to the finest, for the intervals of each run in seconds."""
+    """Yield the rhythms that may fit each run's intervals in seconds, the coarsest first."""
     joined = np.concatenate(intervals)
     for tick in precision, _SYSTEM_TICK:
         if tick and (found := _coarse_clock(joined, tick)):
@@ -56,7 +56,7 @@ def _sharpened(period: float, intervals: Array) -> float:
 
 
 def typical_interval(intervals: Array) -> float:
-    """The sample time: the mean of the shortest common positive interval, with its jitter."""
+    """Return the sample time: the mean of the shortest common positive interval."""
     intervals = intervals[intervals > 0]
     typical = float(np.quantile(intervals, 0.3, method="lower"))
     if typical < np.median(intervals) / 3.5:  # bursts, not samples
@@ -65,7 +65,7 @@ def typical_interval(intervals: Array) -> float:
 
 
 def precision_of(intervals: Array, unit: float) -> float:
-    """The largest round step of which all intervals are multiples; 0 if there is none."""
+    """Return the largest round step of which all intervals are multiples; 0 if there is none."""
     rounds = {3600.0, 60.0, *(10.0**-n for n in range(7)), *(unit * 10.0**-n for n in range(9))}
     for step in sorted((x for x in rounds if x >= 1e-6), reverse=True):
         for some in intervals[:1000] / step, intervals / step:
@@ -77,7 +77,7 @@ def precision_of(intervals: Array, unit: float) -> float:
 
 
 def _coarse_clock(intervals: Array, tick: float) -> tuple[float, float, bool] | None:
-    """The sample time if it is no whole number of ticks, and the longest interval that is no gap.
+    """Return the sample time if it is no whole number of ticks, and the longest usual interval.
 
     Intervals then take two neighbouring values. Those of lost rows come at random, but these take
     turns regularly, which the last value tells.
@@ -125,7 +125,7 @@ def _steps_by_coarse_clock(
 
 
 def _finer_periods(intervals: Array, typical: float) -> Iterator[float]:
-    """The shortest interval that recurs, and its fractions, if all intervals are multiples."""
+    """Yield the shortest interval that recurs, and its fractions, if they divide all others."""
     positive = np.sort(intervals[intervals > 0])
     shortest = _mean_near(positive, positive[min(4, len(positive) // 2)], 0.25)
     for parts in range(1, 6):
@@ -136,7 +136,7 @@ def _finer_periods(intervals: Array, typical: float) -> Iterator[float]:
 
 
 def _steps(intervals: Array) -> Array:
-    """Counting interval by interval keeps a drifting clock from inventing gaps. Units are samples.
+    """Return the samples from each row to the next, counted one by one so that drift adds no gap.
 
     A row shares the next one's sample if it has its stamp, or nearly, and no late neighbour
     explains that; or if it splits one sample in two. A long interval beside a short one is one

@@ -56,7 +56,7 @@ class Reader:
     hold: bool
 
     def runs(self, table: Table) -> tuple[Names, list[Run]]:
-        """Of a table that holds every column."""
+        """Return the names and the runs of a table that holds every column."""
         keys, n_inputs = self.keys, len(self.keys.inputs)
         signals, time, labels = self._load(table, keys.inputs + keys.outputs, keys.time)
         names = [column.name for column in signals]
@@ -95,7 +95,7 @@ class Reader:
         )
 
     def signals(self, table: Table) -> Iterator[tuple[ColumnKey, str, str, Signal]]:
-        """Each signal that the table holds, after its key, its run and its clock's name."""
+        """Yield each signal that the table holds, after its key, its run and its clock's name."""
         keys = self.keys
         own = [key for key in keys.inputs + keys.outputs if keys.long or table.matches(key)]
         clocks = [key for key in keys.time if table.matches(key)] or keys.time
@@ -150,7 +150,7 @@ class Reader:
     def _load(
         self, table: Table, signals: list[ColumnKey], clocks: list[ColumnKey]
     ) -> list[list[Column]]:
-        """The columns of the signals, of the time, and of the run."""
+        """Return the columns of the signals, of the time, and of the run."""
         values, time, run = ([*map(table.find, role)] for role in (signals, clocks, self.keys.run))
         if repeated := [n for n, count in Counter(values).items() if count > 1]:
             raise ValueError(
@@ -193,7 +193,7 @@ class Reader:
         among: Array | None = None,
         cut_at_falls: bool = False,
     ) -> Iterator[tuple[str, Array, Array]]:
-        """For each stretch of one run under one unbroken clock: its label, rows and times."""
+        """Yield the label, rows and times of each stretch of a run under one unbroken clock."""
         timed, events = ~np.isnan(stamps.values), Counter[str]()
         rows = np.flatnonzero(timed) if among is None else among[timed[among]]
         for label, own in _by_run(labels, rows):
@@ -210,7 +210,7 @@ class Reader:
 
 
 def _rows_by_name(names: Column, keys: list[ColumnKey]) -> dict[ColumnKey, Array]:
-    """A name as it is written, or else in any letter case."""
+    """Return a name as it is written, or else in any letter case."""
     codes, distinct = pd.factorize(names.cells.astype(object).map(str).str.strip())
     rows = {}
     for key in keys:

@@ -15,7 +15,7 @@ _PAIR = re.compile(rf"(?:^|[,;\t|>] *)({_NAME}(?: {_NAME})*) *[:=]|(?<= )({_NAME
 
 
 def split_prefix(line: str) -> tuple[str, str]:
-    """The time that the monitor put before a line, or nothing, and the rest."""
+    """Return the time that the monitor put before a line, or nothing, and the rest."""
     match = _PREFIX.match(line)
     return (match[1] or match[2], line[match.end() :]) if match else ("", line)
 
@@ -26,7 +26,7 @@ def has_prefix(lines: list[str]) -> bool:
 
 
 def labels_in(lines: list[str]) -> list[str]:
-    """The names of the ``name: value`` or ``name=value`` pairs, if most lines are such."""
+    """Return the names of the ``name: value`` or ``name=value`` pairs, if most lines are such."""
     rows = [_pairs(split_prefix(line)[1]) for line in lines[len(lines) // 3 :] if line.strip()]
     if sum(map(bool, rows)) <= len(rows) / 2:
         return []
@@ -35,7 +35,7 @@ def labels_in(lines: list[str]) -> list[str]:
 
 
 def labelled_rows(lines: Iterable[str], names: list[str], prefixed: bool) -> Iterator[list[str]]:
-    """The cells of each line; none for a message.
+    """Yield the cells of each line; none for a message.
 
     A sketch may print a sample over several lines. Those are joined, at the last of them, until
     the first name comes again. A line that shares a name with the one before starts anew.

@@ -87,7 +87,7 @@ def _read(source: Any, encoding: str | None) -> tuple[str, bytes, str | None]:
 
 
 def _read_all(stream: Any) -> bytes:
-    """Stops just past the limit, since a stream shows no size."""
+    """Return the content of a stream, up to just past the limit of size."""
     buffer = io.BytesIO()
     while buffer.tell() <= _table.MAX_BYTES and (block := stream.read(_BLOCK)):
         buffer.write(block.encode() if isinstance(block, str) else block)

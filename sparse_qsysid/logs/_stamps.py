@@ -33,12 +33,11 @@ class Stamps:
     local: bool = False  # whether these are dates on a wall clock, in a zone not known
 
     def labels(self, values: Array, name: str) -> pd.Index:
-        """An index in the log's own terms."""
+        """Return an index in the log's own terms."""
         if self.origin is None:
             return pd.Index(values, name=name)
-        return (
-            self.origin + pd.to_timedelta(np.round(values * 1e6).astype(np.int64), unit="us")
-        ).rename(name)
+        elapsed = pd.to_timedelta(np.round(values * 1e6).astype(np.int64), unit="us")
+        return (self.origin + elapsed).rename(name)
 
 
 def is_clock(cells: list[object]) -> bool:
@@ -48,7 +47,7 @@ def is_clock(cells: list[object]) -> bool:
 def read_stamps(
     columns: list[Column], dayfirst: bool | None, unit: str | None, timezone: str | None
 ) -> Stamps:
-    """From one column, or from a date and a time of day."""
+    """Return the stamps in one column, or in a date and a time of day."""
     column = columns[0]
     if len(columns) == 2:
         day, clock = columns if is_day(column.sample().tolist()) else columns[::-1]
@@ -86,7 +85,7 @@ def read_stamps(
 
 
 def _from_numbers(column: Column, unit: str | None) -> Stamps:
-    """The unit is the one given, or else that in the cells, the row of units or the name."""
+    """Return stamps in the unit given, or else that in the cells, the row of units or the name."""
     values, suffix = numbers(column)
     for text, where in (suffix, "after its numbers"), (column.unit, "in the row of units"):
         if not unit and text.strip(" -") and not (unit := unit_in(text)) and text is suffix:

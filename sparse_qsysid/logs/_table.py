@@ -42,13 +42,13 @@ class Table(ABC):
     def load(
         self, positions: Sequence[int], text: Sequence[int], decimal: str | None
     ) -> list[Column]:
-        """The columns at `positions`. Those at `text` are labels, and must stay as written.
+        """Return the columns at `positions`. Those at `text` are labels, and must stay as written.
 
         It can be called only once, since a table may then let go of its content.
         """
 
     def matches(self, key: ColumnKey) -> list[int]:
-        """A column by its name, then by its name in any case or padding, then by its number."""
+        """Return the columns with this name; else in any case or padding; else this number."""
         matches: list[int] = []
         if isinstance(key, str):
             matches = [n for n, name in enumerate(self.names) if name == key]
@@ -182,7 +182,7 @@ def qualifications(key: ColumnKey) -> list[tuple[str, str]]:
 
 @contextmanager
 def unpacking(name: str, kind: str) -> Iterator[None]:
-    """Each library has its own errors for a damaged file."""
+    """Turn any library's error for a damaged file into a ValueError that names it."""
     try:
         yield
     except (ImportError, MemoryError):

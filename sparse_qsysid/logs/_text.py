@@ -108,7 +108,7 @@ class TextTable(Table):
         ]
 
     def _index(self) -> tuple[Array, Array, Array]:
-        """Where each row begins and the last ends, each row's cells, and the number of its line."""
+        """Return where each row begins and the last ends, and each row's cell count and line."""
         content = self._content
         separator = self._dialect.separator
         first = self._dialect.first
@@ -144,11 +144,8 @@ class TextTable(Table):
                     size *= 2
                     continue
             begins.append(start + ends + 1)
-            counts.append(
-                (np.diff(np.searchsorted(marks, ends), prepend=0) + (separator != SPACES)).astype(
-                    np.int32
-                )
-            )
+            n_cells = np.diff(np.searchsorted(marks, ends), prepend=0) + (separator != SPACES)
+            counts.append(n_cells.astype(np.int32))
             last = np.searchsorted(breaks, ends) + 1 if quoted else np.arange(1, len(ends) + 1)
             numbers.append((lines + 1 + np.append(0, last[:-1])).astype(np.int32))
             start, lines = start + len(block), lines + len(breaks)
@@ -160,7 +157,7 @@ class TextTable(Table):
         return split(line.replace("\n", " "), self._dialect.separator)
 
     def _sort_out(self) -> tuple[list[int], set[int]]:
-        """The rows that are not samples, and those that are but cannot be trusted."""
+        """Return the rows that are not samples, and those that are but cannot be trusted."""
         dialect, counts, numbers = self._dialect, self._counts, self._numbers
         firsts = np.frombuffer(self._content, np.uint8)[self._begins[:-1]]
         odd = (counts != dialect.width) | np.isin(firsts, list(b"#%/"))
@@ -208,7 +205,7 @@ class TextTable(Table):
         return [row for row, word in words.items() if _TOTAL.fullmatch(word.strip())]
 
     def _ends_cut_off(self) -> bool:
-        """Whether the last cell lacks digits that those above it have."""
+        """Return whether the last cell lacks digits that those above it have."""
         rows = range(max(len(self._counts) - 30, 0), len(self._counts))
         tails = [x[-1].strip() for x in map(self._cells, rows) if len(x) == self._dialect.width]
         *above, last = [x for x in tails[:-1] if not is_missing(x)] + tails[-1:] or [""]
@@ -273,7 +270,7 @@ class _Joined(io.RawIOBase):
 
 
 def _opening_and_closing(block: Array, separator: str) -> Array:
-    """The quotes that enclose cells. One inside a cell, as for inches, is just a character."""
+    """Return the places of the quotes that enclose cells, and not of those inside a cell."""
     quotes = np.flatnonzero(block == _QUOTE)
     edges = [_NEWLINE, _QUOTE, ord(separator), ord(" ")]
     may_open = np.isin(block[quotes - 1], edges)
@@ -287,7 +284,7 @@ def _opening_and_closing(block: Array, separator: str) -> Array:
 
 
 def _as_delimited(source: str, content: bytes, keys: Sequence[ColumnKey]) -> tuple[bytes, Dialect]:
-    """The text in a form that pandas can parse, with the same line numbers, and its layout."""
+    """Return the text as pandas can parse it, with the same line numbers, and its layout."""
 
     def lines() -> Iterable[str]:
         return (line[:-1].decode() for line in io.BytesIO(content))

@@ -39,7 +39,7 @@ class Grid(NamedTuple):
 
 
 def find_grid(intervals: Sequence[Array], unit: float, given: float | None) -> Grid | None:
-    """For the intervals of each run, in seconds. None if only the user can choose one."""
+    """Return the grid for each run's intervals in seconds, or None if the user must choose."""
     joined = np.concatenate(intervals) if len(intervals) > 1 else intervals[0]
     low, high = (joined.min(), joined.max()) if len(joined) else (given or 0.0,) * 2
     if low and high <= (1 + SAME_RATE / 2) * low and abs((given or low) / low - 1) <= SAME_RATE / 2:
@@ -77,7 +77,7 @@ def _drift(intervals: Array, steps: Array, tick: float) -> tuple[float, float] |
 
 
 def _keeps_time(intervals: Array, steps: Array, tick: float) -> bool:
-    """The module's rule, in samples."""
+    """Return whether the `steps` keep the rule of this module. All units are samples."""
     squeezed = (steps == 0) & (intervals > 0)
     in_a_row = squeezed[2:] & squeezed[1:-1] & squeezed[:-2]
     if squeezed.sum() > max(0.05 * len(steps), 2) or in_a_row.any():

@@ -67,8 +67,7 @@ class LQGController(BaseController):
         others = [x for n, x in enumerate(labels_of(self.model).inputs) if n != self.input]
         return [
             f"every {self.period:.6g} {self._times}: u = steady input - load - K (x - steady "
-            "state), "
-            f"within {self.limits[0]:.6g} to {self.limits[1]:.6g}",
+            f"state), within {self.limits[0]:.6g} to {self.limits[1]:.6g}",
             f"weight of the input {self.input_weight:.3g}, steps of the load {self.load_std:.3g}",
             f"integral gain {self.integral_gain:.4g}, which is {self.gain_over_pi:.2g} times a PI "
             "controller's",

@@ -120,9 +120,7 @@ def tune_lqg(
         gain_over_pi=ratio,
         overshoot=overshoot,
         settling_time=settling * problem.period,
-        jump=trial.jump * problem.max_jump / inner.max_jump
-        if np.isfinite(inner.max_jump)
-        else trial.jump,
+        jump=trial.jump * (problem.max_jump / inner.max_jump if np.isfinite(inner.max_jump) else 1),
         limited_by="max_jump" if trial.jump > 0.9 * inner.max_jump else "max_sensitivity",
         **fields,
     )

@@ -51,7 +51,7 @@ class Model(ABC):
                     raise ValueError(f"{field} must hold {count} names.")
 
     def with_sample_time(self, sample_time: Any) -> Self:
-        """A copy that knows its sample time, as seconds or a duration, for printing and export."""
+        """Return a copy that knows its sample time, as seconds or a duration."""
         return replace(self, sample_time=sample_time)
 
     @property
@@ -116,7 +116,7 @@ class Model(ABC):
 
     @abstractmethod
     def summary(self, coverage: float = 0.95) -> pd.DataFrame:
-        """Each figure's estimate, and its lower and upper limit. The gains come first."""
+        """Return each figure's estimate, and its lower and upper limit. The gains come first."""
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON. A file already at `path` is replaced whole or not at all."""
@@ -163,7 +163,7 @@ class Model(ABC):
 
 
 def parts_of(model: Model) -> Parts:
-    """For the rest of the package, without making them public members of the model."""
+    """Return a model's parts, which the package needs but which are not public."""
     return model._parts
 
 
@@ -177,7 +177,7 @@ def with_parts(model: _Model, **changes: Any) -> _Model:
 
 
 def gains_undetermined(model: Model) -> list[bool]:
-    """For each output and input in turn, whether its gain prints as not determined."""
+    """Return, for each output and input in turn, whether its gain is not determined."""
     count = model.n_inputs * model.n_outputs
     if model._parts.posterior is None:
         return [False] * count
@@ -217,7 +217,7 @@ def pair_of(model: Model, output: int | str, column: int | str) -> tuple[int, in
 
 
 def checked_inputs(model: Model, inputs: Any) -> Array:
-    """One chunk, as (samples, inputs)."""
+    """Return one chunk of inputs as (samples, inputs), or raise ValueError."""
     inputs = as_pandas(inputs)
     names = column_names(inputs)
     if names and model.input_names and names != model.input_names:

@@ -61,7 +61,7 @@ class HammersteinWienerModel(Model):
         return self._smoother.output_curves
 
     def simulate(self, inputs: ArrayLike, initial_state: ArrayLike | None = None) -> Array:
-        """The output for inputs of shape (n,) or (n, n_inputs).
+        """Return the output for inputs of shape (n,) or (n, n_inputs).
 
         `initial_state` is that of `linear`, and zero by default.
         """
@@ -73,7 +73,7 @@ class HammersteinWienerModel(Model):
         return np.column_stack([curve(y) for curve, y in rows]).reshape(inner.shape)
 
     def linearize(self, at: ArrayLike) -> LinearModel:
-        """The linear model around the steady input `at`: a number, or one for each input.
+        """Return the linear model around the steady input `at`: a number, or one for each input.
 
         Its bands count the uncertainty of the curves' slopes. An integrator has no steady output,
         so the slope of its output curve is taken in the middle of the range seen.
@@ -106,7 +106,7 @@ class HammersteinWienerModel(Model):
         )
 
     def summary(self, coverage: float = 0.95) -> pd.DataFrame:
-        """The figures of `linear`, and then each dead band and limit: estimate, lower, upper."""
+        """Return the figures of `linear`, then each dead band and limit, with intervals."""
         check_number("coverage", coverage, "(0, 1)")
         table = self.linear.summary(coverage)
         best = dict(self._flats(self._smoother))
@@ -163,6 +163,6 @@ class HammersteinWienerModel(Model):
 
 
 def curve_draws(model: HammersteinWienerModel) -> list[tuple[Curve, ...]]:
-    """The input curves and then the output curves of each plausible model; none if it has none."""
+    """Return the input curves and then the output curves of each plausible model, if any."""
     draws = [] if parts_of(model).posterior is None else model._draws
     return [draw.input_curves + draw.output_curves for draw in draws]

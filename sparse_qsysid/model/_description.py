@@ -43,7 +43,7 @@ def mode_figures(modes: Array, step: float) -> dict[str, Array]:
 
 
 def figures(system: System, labels: Labels, reference: System) -> dict[str, float]:
-    """Named after the modes of `reference`; each stands for the nearest mode of `system`."""
+    """Return the figures by name. Each mode of `reference` stands for the nearest of `system`."""
     step, found = labels.sample_time or 1.0, {}
     what, per = ("slope", step) if system.has_integrator else ("gain", 1.0)
     for (output, column), gain in np.ndenumerate(system.lasting_gains / per):
@@ -67,7 +67,7 @@ def figures(system: System, labels: Labels, reference: System) -> dict[str, floa
 
 
 def interval(estimate: Array, draws: Array, coverage: float) -> tuple[Array, Array]:
-    """The central share of `draws` (their first axis), widened if need be to hold the estimate."""
+    """Return the central share of `draws` (their first axis), widened to hold the estimate."""
     ends = np.quantile(draws, [(1 - coverage) / 2, (1 + coverage) / 2], axis=0, method="nearest")
     return np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)
 
@@ -84,7 +84,7 @@ def summarise(
 
 
 def with_interval(estimate: float, lower: float, upper: float) -> str:
-    """To the digits that the interval supports."""
+    """Return the estimate and its interval as text, to the digits that the interval supports."""
     if not upper - lower > _ROUNDING * abs(estimate):
         return f"{estimate:.5g}"
     if upper - lower == math.inf:
@@ -105,7 +105,7 @@ def is_undetermined(estimate: float, lower: float, upper: float) -> bool:
 
 
 def describe(system: System, labels: Labels, summary: pd.DataFrame | None) -> list[str]:
-    """The plant, with 95% intervals if there is a `summary`."""
+    """Return the plant, with 95% intervals if there is a `summary`."""
     time, rate = ("s", "Hz") if labels.sample_time else ("samples", "1/sample")
     values = figures(system, labels, system)
 

@@ -64,7 +64,7 @@ class LinearModel(Model):
     def from_residues(
         cls, poles: ArrayLike, residues: ArrayLike, direct: ArrayLike = 0.0
     ) -> LinearModel:
-        """The system ``direct + sum(residues / (z - poles))``, with conjugates listed.
+        """Return the system ``direct + sum(residues / (z - poles))``, with conjugates listed.
 
         For several inputs, `residues` has a column and `direct` an entry for each.
         """
@@ -78,16 +78,14 @@ class LinearModel(Model):
         modes, n_inputs = poles[poles.imag >= 0], residues.shape[1]
         matrix, row = realize(modes)
         identity = np.eye(len(row))
-        gains = np.zeros((len(row), n_inputs), dtype=complex)
+        B = np.zeros((len(row), n_inputs), dtype=complex)
         for pole, residue in zip(poles, residues, strict=True):
-            gains += np.outer(np.linalg.solve(identity - pole * matrix.T, row), residue)
-        if len(row) != len(poles) or np.linalg.norm(gains.imag) > 1e-9 * np.linalg.norm(gains):
+            B += np.outer(np.linalg.solve(identity - pole * matrix.T, row), residue)
+        if len(row) != len(poles) or np.linalg.norm(B.imag) > 1e-9 * np.linalg.norm(B):
             raise ValueError("poles and residues must be real or come in conjugate pairs.")
-        size = float(np.linalg.norm(gains)) or 1.0
+        size = float(np.linalg.norm(B)) or 1.0
         direct = np.broadcast_to(as_numbers("direct", direct), (n_inputs,))[None]
-        system = System(
-            modes, gains.real, row[None], direct, np.zeros(1), (Timing.of(0),) * n_inputs
-        )
+        system = System(modes, B.real, row[None], direct, np.zeros(1), (Timing.of(0),) * n_inputs)
         prior = StatePrior(np.zeros(len(row)), size * identity)
         return cls(Parts(Smoother(system, prior, (Noise(1e-6 * size),), (0.0,), (0.0,)), (EXACT,)))
 
@@ -134,7 +132,7 @@ class LinearModel(Model):
         return offset if offset is None else offset.copy() if len(offset) > 1 else float(offset[0])
 
     def modes(self) -> pd.DataFrame:
-        """A table with a row for each real pole and each pair, slowest first.
+        """Return a table with a row for each real pole and each pair, slowest first.
 
         Beside the pole stand its time constant, its natural frequency in cycles for each unit of
         time, and its damping ratio.
@@ -145,7 +143,7 @@ class LinearModel(Model):
         )
 
     def simulate(self, inputs: ArrayLike, initial_state: ArrayLike | None = None) -> Array:
-        """The plant's output, intercept included, for inputs of shape (n,) or (n, n_inputs).
+        """Return the plant's output, intercept included, for inputs of shape (n,) or (n, n_inputs).
 
         `initial_state` is in the coordinates of `state_space`, and zero by default. One of length
         `order` leaves the dead time empty.
@@ -161,16 +159,16 @@ class LinearModel(Model):
         return output.T if self.n_outputs > 1 else output[0]
 
     def impulse_response(self, n_samples: int) -> Array:
-        """The response to a unit pulse at sample 0, from rest."""
+        """Return the response to a unit pulse at sample 0, from rest."""
         check_number("n_samples", n_samples, "[1, inf)", whole=True)
         return self._by_channel(self._system.impulse_response(int(n_samples)))
 
     def step_response(self, n_samples: int) -> Array:
-        """The response to a unit step at sample 0, from rest."""
+        """Return the response to a unit step at sample 0, from rest."""
         return np.cumsum(self.impulse_response(n_samples), axis=0)
 
     def frequency_response(self, omega: ArrayLike) -> Array:
-        """The complex response at each angular frequency `omega`, in radians a sample."""
+        """Return the complex response at each angular frequency `omega`, in radians a sample."""
         return self._by_channel(self._system.frequency_response(as_numbers("omega", omega).ravel()))
 
     def step_band(self, n_samples: int, coverage: float = 0.95) -> tuple[Array, Array]:
@@ -181,7 +179,7 @@ class LinearModel(Model):
         )
 
     def frequency_band(self, omega: ArrayLike, coverage: float = 0.95) -> tuple[Array, Array]:
-        """The same for the magnitude of the frequency response."""
+        """Return the same for the magnitude of the frequency response."""
         values = as_numbers("omega", omega).ravel()
         return self._band(lambda x: np.abs(x.frequency_response(values)), coverage, 0.0)
 
@@ -202,7 +200,7 @@ class LinearModel(Model):
     def process_model(
         self, lags: int | None = None, input: int | str = 0, output: int | str = 0
     ) -> ProcessModel:
-        """The gain with one or two `lags` and a dead time whose step response is nearest.
+        """Return the gain with one or two `lags` and a dead time whose step response is nearest.
 
         By default it has a second lag only if that is clearly nearer, and an integrator may have
         none. It warns if it is not close, as for a plant that rings.
@@ -243,16 +241,16 @@ class LinearModel(Model):
         return scipy.signal.lfilter(core, [1.0, 0.0], response, axis=0), denominator
 
     def to_scipy(self, sample_time: Any = None) -> Any:
-        """A discrete ``scipy.signal.StateSpace``. The intercept is left out."""
+        """Return a discrete ``scipy.signal.StateSpace``. The intercept is left out."""
         return scipy.signal.StateSpace(*self.state_space(), dt=self._period(sample_time) or 1.0)
 
     def to_control(self, sample_time: Any = None) -> Any:
-        """A discrete ``control.StateSpace``. The intercept is left out."""
+        """Return a discrete ``control.StateSpace``. The intercept is left out."""
         control = import_extra("control", "control")
         return control.ss(*self.state_space(), self._period(sample_time) or True)
 
     def to_continuous(self, sample_time: Any = None) -> ContinuousModel:
-        """The system that gives this one when its input is held between samples.
+        """Return the system that gives this one when its input is held between samples.
 
         The intercept is left out. The result is checked by sampling it again. A pole at zero, or
         on or very near the negative real axis, has no equivalent and raises ValueError.

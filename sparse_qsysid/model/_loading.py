@@ -46,7 +46,7 @@ def linear_part(model: AnyModel) -> LinearModel:
 
 
 def _from_versioned(version: int, content: dict[str, Any]) -> AnyModel:
-    """Pickles name this function."""
+    """Return the model for the content of any format version. Pickles name this function."""
     _model_file.check_version(version, "This model")
     if version == 1:
         content = migrate_format_1(content)

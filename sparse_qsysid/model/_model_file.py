@@ -23,7 +23,7 @@ def write(path: PathLike, content: dict[str, Any]) -> None:
 
 
 def read(path: PathLike) -> tuple[int, dict[str, Any]]:
-    """The format version and the content of a file, checked against its checksum."""
+    """Return the format version and the content of a file, checked against its checksum."""
     try:
         document = json.loads(Path(path).read_bytes())
     except (ValueError, RecursionError) as error:
@@ -52,6 +52,6 @@ def damaged(path: PathLike, cause: str) -> ValueError:
 
 
 def _digest(content: Any) -> str:
-    """Of the values alone, so that a tool may reformat the file, or write 1.0 as 1."""
+    """Return a checksum of the values alone, so that a tool may reformat the file."""
     values = json.loads(json.dumps(content), parse_int=float, parse_float=lambda x: float(x) + 0.0)
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()

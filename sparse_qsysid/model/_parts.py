@@ -159,7 +159,7 @@ def _quality_from_plain(content: dict[str, Any], n_outputs: int) -> Quality:
 
 
 def migrate_format_1(old: dict[str, Any]) -> dict[str, Any]:
-    """It had one output, one delay, no disturbance and no posterior."""
+    """Return format 2 from 1, which had one output, one delay, no disturbance or posterior."""
     check_number("delay", old["delay"], "[0, inf)", whole=True)
     modes = _modes(old["modes"])
     if not (np.abs(modes) < 1).all():
@@ -183,12 +183,12 @@ def migrate_format_1(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def migrate_format_2(old: dict[str, Any]) -> dict[str, Any]:
-    """It had no curves or ranges, and a disturbance could shift a run's level by its size."""
+    """Return format 3 from 2, which had no curves, ranges or deviations of a run's level."""
     return old | {"curves": None, "level_stds": None, "input_ranges": None}
 
 
 def migrate_format_3(old: dict[str, Any]) -> dict[str, Any]:
-    """Its outputs had no dead times of their own, and it kept no fit and no constants."""
+    """Return format 4 from 3, which had no dead times of outputs, no fit and no constants."""
     added: dict[str, Any] = {"output_lags": []}
     if (posterior := old["posterior"]) and "members" in posterior:
         posterior = posterior | {"members": [x | added for x in posterior["members"]]}
@@ -283,16 +283,14 @@ def _posterior_from_plain(content: dict[str, Any], system: System) -> Posterior 
         if system.has_integrator:
             level = finite_array("level", x["level"], (n_outputs,))
         dynamics = Dynamics(modes, mixing, level)
-        gains = finite_array(
-            "gains", x["gains"], (n_inputs + system.has_integrator, dynamics.order)
-        )
+        Bt = finite_array("gains", x["gains"], (n_inputs + system.has_integrator, dynamics.order))
         static = finite_array("static", x["static"], (n_outputs, len(x["static"][0])))
-        size = gains.size + static.size + dynamics.n_coordinates
+        size = Bt.size + static.size + dynamics.n_coordinates
         lower = finite_array("root", x["root"], (size * (size + 1) // 2,))  # before it takes memory
         root = np.zeros((size, size))
         root[np.tril_indices(size)] = lower
         check_number("weight", x["weight"], "(0, inf)")
-        components.append(Gaussian(dynamics, gains, static, _timings(x["timings"]), root))
+        components.append(Gaussian(dynamics, Bt, static, _timings(x["timings"]), root))
     shapes = (n_inputs,), (n_inputs,), (n_outputs, 1), (n_outputs, 1)
     names = (field.name for field in fields(Scaling))
     scaling = (
@@ -321,7 +319,7 @@ def _timings(pairs: Any) -> tuple[Timing, ...]:
 
 
 def _plain(value: Any) -> Any:
-    """As JSON would give it back. A complex number becomes its two parts."""
+    """Return `value` as JSON would give it back. A complex number becomes its two parts."""
     if isinstance(value, dict):
         return {key: _plain(x) for key, x in value.items()}
     if isinstance(value, list | tuple):

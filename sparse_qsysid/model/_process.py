@@ -68,10 +68,9 @@ class ProcessModel:
         verdict = "within" if self.is_close else "NOT close: off by"
         lines = [f"{self.name} ({verdict} {self.error:.1%} of the full step response)"]
         figures = _named(self.slope or self.gain, self.time_constants, self.dead_time, self.slope)
+        units = {"gain": "", "slope": " [1/s]" if self.sample_time else " [1/sample]"}
         for name, value in figures.items():
-            unit = {"gain": "", "slope": f" [1/{time.removesuffix('s') or 's'}]"}.get(
-                name, f" [{time}]"
-            )
+            unit = units.get(name, f" [{time}]")
             text = with_interval(value, *self.intervals[name]) if self.intervals else f"{value:.4g}"
             lines.append(f"  {name}{unit}: {text}")
         return "\n".join(map(printable, lines))
@@ -85,7 +84,7 @@ def nearest_process(
     sample_time: float | None,
     name: str,
 ) -> ProcessModel:
-    """For systems with one input and one output. The gain is kept, and the rest is fitted."""
+    """Return the process nearest the step response of one channel. Its gain is kept."""
     # Most of a long dead time is left out of the fit, or few of its times would show the lags.
     waited = max(min(x.lag for x in (system, *draws)) - _LEAD, 0)
     system, *draws = (_earlier(x, waited) for x in (system, *draws))
@@ -115,9 +114,8 @@ def nearest_process(
         x = np.vstack(
             [x, _fit(x.repeat(len(draws), axis=0), count, times, responses, integrates)[0]]
         )
-    gains = np.array([one.lasting_gains.item() for one in (system, *draws)]) / (
-        period if integrates else 1
-    )
+    gains = np.array([one.lasting_gains.item() for one in (system, *draws)])
+    gains /= period if integrates else 1
     table = np.column_stack([gains, *_lags(x)[:count], x[:, 0]])
     table[:, 1:] *= horizon
     table[:, -1] = (table[:, -1] + waited).round(4)
@@ -149,7 +147,7 @@ def _named(gain: float, lags: Sequence[float], dead_time: float, slope: float) -
 
 
 def _horizon(system: System) -> int:
-    """Half as long again as the stable modes take to settle."""
+    """Return one and a half times the samples that the stable modes take to settle."""
     horizon = system.lag + 10 + int(-7 / np.log(np.abs(system.modes).max(initial=0.1)))
     for _ in range(0 if system.has_integrator else 3):  # the slowest mode may hardly show
         times, response = _unit_response(system, horizon, _POINTS)
@@ -159,7 +157,7 @@ def _horizon(system: System) -> int:
 
 
 def _unit_response(system: System, horizon: int, count: int) -> tuple[Array, Array]:
-    """At most `count` times, over the horizon, and the step response for a unit gain at each."""
+    """Return up to `count` times, as shares of the horizon, and the unit step response."""
     stride = -(-horizon // count)
     times, size = np.arange(0, horizon, stride), system.order
     # With the held input as one more state, the response is a free one.

@@ -154,7 +154,6 @@ def _within(
                         (np.average(judged[1], weights=_COUNTS[: len(judged[1])]), trial, law)
                     )
         for _, trial, law in sorted(options, key=lambda x: x[0]):
-            if (trial is own or design.allows(trial)) and trials.hold_on_plausible_models(
-                law, limits
-            ):
+            allowed = trial is own or design.allows(trial)
+            if allowed and trials.hold_on_plausible_models(law, limits):
                 yield trial, law

@@ -177,8 +177,7 @@ def _check_target(firmware: Target, problem: Problem) -> None:
     if not firmware.takes_no_limits and not all(map(math.isfinite, problem.limits)):
         raise ValueError(
             f"{firmware.title} needs finite {parameter('limits')}: the inputs at its lowest and "
-            "its "
-            "highest output."
+            "its highest output."
         )
     if firmware.negative == "refused" and problem.own[0].gain < 0:
         raise ValueError(

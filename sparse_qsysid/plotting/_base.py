@@ -29,11 +29,11 @@ def legend(ax: Any, *twins: Any) -> None:
 
 
 def plain(name: str) -> str:
-    """A name from the data, safe to draw, and so short that it leaves room for the axes."""
+    """Return a name from the data, safe to draw, and so short that it leaves room for the axes."""
     half = _LONGEST_NAME // 2
     return inert(name if len(name) <= _LONGEST_NAME else f"{name[: half - 2]}...{name[1 - half :]}")
 
 
 def inert(text: str) -> str:
-    """Not read as mathematics, and not hidden from a legend."""
+    """Return text that matplotlib neither reads as mathematics nor hides from a legend."""
     return printable(text).replace("$", r"\$").replace("_", " _", text.startswith("_"))

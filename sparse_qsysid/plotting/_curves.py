@@ -88,7 +88,7 @@ class CurveDisplay(Display):
 def curve_displays(
     kind: type[_Kind], model: HammersteinWienerModel, coverage: float = 0.95
 ) -> list[_Kind]:
-    """One for each input and then each output, not yet drawn."""
+    """Return a display for each input and then each output, not yet drawn."""
     check_number("coverage", coverage, "(0, 1)")
     labels = labels_of(model)
     draws = curve_draws(model)

@@ -63,9 +63,8 @@ class OutputDisplay(Display):
         """
         fitted, X = final_step(estimator, X)
         model, chunks = fitted.model_, read_inputs(fitted, X)
-        return output_displays(cls, model, chunks, y)[
-            pick("output", output, model.output_names, model.n_outputs)
-        ].plot(ax)
+        j = pick("output", output, model.output_names, model.n_outputs)
+        return output_displays(cls, model, chunks, y)[j].plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""
@@ -145,7 +144,7 @@ class OutputDisplay(Display):
 def output_displays(
     kind: type[_Kind], model: AnyModel, chunks: Chunks, y: Any, shown: Any = None
 ) -> list[_Kind]:
-    """One for each output, not yet drawn. The model sees only the readings `shown`, if given."""
+    """Return an undrawn display for each output. The model sees only `shown`, if given."""
     observed = observations_for(model, chunks, model_readings(model, chunks, "y", y))
     smoother, data = parts_of(model).smoother, observed.records
     if shown is not None:

@@ -40,7 +40,8 @@ class PoleDisplay(Display):
     ) -> Self:
         """Plot the poles of a fitted estimator or Pipeline."""
         fitted = final_step(estimator)[0]
-        return cls(fitted.poles_, region=fitted.pole_region, true_poles=true_poles).plot(ax)
+        region = fitted.get_params(deep=False).get("pole_region")
+        return cls(fitted.poles_, region=region, true_poles=true_poles).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""

@@ -141,7 +141,8 @@ class ConvergenceDisplay(Display):
         fitted = final_step(estimator)[0]
         if not hasattr(fitted, "history_"):
             raise ValueError(
-                "This estimator came from from_model, so it has no ADMM run to show. Fit it first."
+                "This estimator has no ADMM run to show. Pass a QuantizedSparseSysID that was "
+                "fitted, and not made by from_model."
             )
         return cls(fitted.history_, tol=fitted.tol).plot(ax)
 

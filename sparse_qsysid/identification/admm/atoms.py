@@ -14,7 +14,7 @@ from ..structure import Aligned
 
 
 def hankel_scaling(poles: Array, length: int) -> Array:
-    """The paper's alpha, (1 - |q|^2) / (1 - |q|^(2N + 2)), with its limit at the rim."""
+    """Return the paper's alpha, (1 - |q|^2) / (1 - |q|^(2N + 2)), with its limit at the rim."""
     square = np.abs(poles) ** 2
     limit = np.full(len(poles), 1 / (length + 1))
     return np.divide(1 - square, 1 - square ** (length + 1), out=limit, where=square < 1)
@@ -61,19 +61,19 @@ class Atoms:
         return self.n_groups + self.n_outputs + 1, self.weights.shape[2]
 
     def coefficients(self, point: Array) -> Array:
-        """The complex (groups, modes) view of a point."""
+        """Return the complex (groups, modes) view of a point."""
         return point[: self.n_groups, : 2 * len(self.modes)].view(complex)
 
     def static(self, point: Array) -> Array:
-        """The view of its feedthrough terms and intercepts, which cost nothing."""
+        """Return the view of its feedthrough terms and intercepts, which cost nothing."""
         return point[self.n_groups : -1, 2 * len(self.modes) :]
 
     def bounds(self, point: Array) -> Array:
-        """The view of d."""
+        """Return the view of d."""
         return point[-1, : len(self.modes)]
 
     def matrix(self) -> sparse.csr_array:
-        """The map from a flattened point to the outputs."""
+        """Return the map from a flattened point to the outputs."""
         n_readings, n_slots, width = self.weights.shape
         starts = np.arange(n_readings + 1) * n_slots
         blocks = self.weights.reshape(-1, 1, width), self.groups.ravel(), starts

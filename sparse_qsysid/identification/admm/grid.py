@@ -72,7 +72,7 @@ def select_poles_near(data: Aligned, bound: Array, settings: Settings) -> tuple[
 
 
 def grid_dynamics(data: Aligned, run: GridRun, count: int) -> Dynamics:
-    """With the run's `count` largest modes."""
+    """Return the dynamics of the run's `count` largest modes."""
     static = Dynamics.static(data.n_outputs, data.structure.integrator)
     return static.extended(run.modes[:count], run.directions[:count])
 

@@ -73,7 +73,7 @@ def run_admm(atoms: Atoms, project: Projector, settings: Settings) -> GridRun:
 
 
 def _rescaled(project: Projector, start: Array, limit: float) -> Projector:
-    """The projection in units in which the coefficients are no larger than the paper's.
+    """Return the projection in units in which the coefficients are no larger than the paper's.
 
     An iteration shrinks a coefficient by about 1 / rho, whatever its size. Those of sharp modes
     that start in motion are hundreds of times larger, and would never reach zero.

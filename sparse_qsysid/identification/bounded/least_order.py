@@ -101,7 +101,7 @@ class LeastOrder(OrderPath):
         return self._score(fit)[1] < self._score(other)[1] - _WORTHWHILE * self.data.n_readings
 
     def _score(self, fit: Fit) -> tuple[Array, float]:
-        """The noise deviation that `fit` implies, and its Akaike criterion."""
+        """Return the noise deviation that `fit` implies, and its Akaike criterion."""
         if fit.cost not in self._scores:
             noise, nll = measure_noise(self.data, fit.output, self.n_trimmed)
             self._scores[fit.cost] = noise, nll + aic_penalty(self.data, fit)

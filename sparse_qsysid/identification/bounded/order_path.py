@@ -40,34 +40,34 @@ class OrderPath(ABC):
 
     @abstractmethod
     def objective(self, order: int) -> Objective:
-        """What starts of this order compete on."""
+        """Return the objective on which starts of this order compete."""
 
     @abstractmethod
     def exhausted(self) -> bool:
-        """Whether higher orders are pointless."""
+        """Return whether higher orders are pointless."""
 
     @abstractmethod
     def outclassed_by(self, rich: Fit) -> bool:
-        """Whether a model of high order shows that climbing missed something."""
+        """Return whether a model of high order shows that climbing missed something."""
 
     @abstractmethod
     def choice(self) -> Fit:
-        """The winner so far."""
+        """Return the winner so far."""
 
     @abstractmethod
     def finish(self) -> Fit:
-        """The winner, made as accurate as it can be."""
+        """Return the winner, made as accurate as it can be."""
 
     def agrees(self) -> bool:
-        """Whether the choice is known to be consistent."""
+        """Return whether the choice is known to be consistent."""
         return False
 
     def far_off(self, fit: Fit) -> bool:
-        """Whether no model near `fit` can win."""
+        """Return whether no model near `fit` can win."""
         return False
 
     def near_miss(self) -> bool:
-        """Whether a weak missing mode, rather than bad readings, may be what bars consistency."""
+        """Return whether a weak missing mode, and not bad readings, may bar consistency."""
         return False
 
     def consider(self, fit: Fit) -> bool:
@@ -77,7 +77,7 @@ class OrderPath(ABC):
         return False
 
     def stretches(self, fit: Fit) -> HardStretches:
-        """Those that `fit` misses most, with any added since they were first asked for."""
+        """Return the stretches that `fit` misses most, with any that were added to them since."""
         if self._hardest is None or self._hardest[0] is not fit:
             epsilon, unit = self.tolerance.epsilon, self.tolerance.unit
             self._hardest = fit, HardStretches(self.data, fit, epsilon, unit)
@@ -172,12 +172,12 @@ class OrderPath(ABC):
 
 
 def _follows(leader: Fit, fit: Fit) -> bool:
-    """Whether `fit` is on its way to the minimum that `leader` is at."""
+    """Return whether `fit` is on its way to the minimum that `leader` is at."""
     return fit.cost > leader.cost and fit.dynamics.distance(leader.dynamics) < _SAME_VALLEY
 
 
 def _carried_over(objective: Objective, known: Fit) -> Fit:
-    """A model of other data, with its linear parameters fitted to those of `objective`."""
+    """Return a model of other data, with its linear parameters fitted to those of `objective`."""
     data = objective.data
     target = outputs(
         known.dynamics, known.Bt, known.static, np.zeros((data.n_chunks, known.order)), data

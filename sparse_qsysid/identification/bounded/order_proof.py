@@ -21,7 +21,7 @@ MAX_ORDER, MAX_ROWS = 8, 600  # so at most 2 ** 9 programs, each with at most tw
 
 
 def is_impossible(data: Records, order: int, structure: Structure, n_trimmed: int) -> bool:
-    """For one output, whose cells are already widened, and inputs of about unit size.
+    """Return whether no model of `order` agrees with one output's widened, scaled cells.
 
     With `n_trimmed` outliers allowed, the proof must hold on each of one more disjoint
     blocks of the data: at least one of those has no outlier.
@@ -62,7 +62,7 @@ def _block_is_impossible(data: Aligned, past: Array) -> bool:
 
 
 def _has_certificate(sides: Array, reach: Array) -> bool:
-    """Whether ``sides @ s + reach @ b <= 0`` has no solution with s >= 0 and s[0] = 1.
+    """Return whether ``sides @ s + reach @ b <= 0`` has no solution with s >= 0 and s[0] = 1.
 
     By Farkas, weights w >= 0 with ``w @ reach = 0``, ``w @ sides >= 0`` and a positive first entry
     prove that. The solver's weights are made to meet the equation, and then checked.

@@ -56,7 +56,7 @@ def least_order(data: Aligned, settings: Settings) -> tuple[Fit, GridRun]:
 
 
 def _continued(data: Aligned, path: OrderPath, settings: Settings, *, whole: bool) -> OrderPath:
-    """A path on other `data` that begins at the choice of `path`."""
+    """Return a path on other `data` that begins at the choice of `path`."""
     settings.progress.note(f"checking order {path.choice().order} on {data.n_readings} readings")
     new = _order_path(data, settings, whole=whole, patience=2)
     new.begin(path.choice())
@@ -64,7 +64,7 @@ def _continued(data: Aligned, path: OrderPath, settings: Settings, *, whole: boo
 
 
 def _on_hardest_part(path: OrderPath, previous: OrderPath) -> OrderPath | None:
-    """Where only a sample agrees, climb cheaply on the stretches that the model misses most."""
+    """Return a path on the stretches that are missed most, if only a sample agrees so far."""
     fit, settings = path.choice(), path.settings
     if path.agrees() or not previous.agrees() or path.n_trimmed.any():
         return None
@@ -78,7 +78,7 @@ def _on_hardest_part(path: OrderPath, previous: OrderPath) -> OrderPath | None:
 
 
 def on_grid(data: Aligned, settings: Settings) -> tuple[Fit, GridRun] | None:
-    """The paper's method alone; None if it has no bound that it can meet on every reading."""
+    """Return the fit by the paper's method alone; None if it has no bound that it can meet."""
     if settings.epsilon is None or settings.n_trimmed(data).any():
         return None
     try:
@@ -89,7 +89,7 @@ def on_grid(data: Aligned, settings: Settings) -> tuple[Fit, GridRun] | None:
 
 
 def on_grid_near(data: Aligned, pilot: Fit, settings: Settings) -> tuple[Fit, GridRun]:
-    """The paper's method, with the bound and the outliers taken from a refined fit."""
+    """Return the paper's method, with the bound and the outliers taken from a refined fit."""
     clean, bound = cleaned(data, pilot, settings.n_trimmed(data), settings.epsilon)
     run, bound = select_poles_near(clean, bound, settings)
     return refit_on_grid(clean, run, bound), run
@@ -98,7 +98,7 @@ def on_grid_near(data: Aligned, pilot: Fit, settings: Settings) -> tuple[Fit, Gr
 def cleaned(
     data: Aligned, fit: Fit, n_trimmed: Array, epsilon: Array | None
 ) -> tuple[Aligned, Array]:
-    """The data without the readings that `fit` sets aside, and the bound it meets on the rest."""
+    """Return the data without the outliers of `fit`, and the bound that it meets on the rest."""
     distance = data.distance(fit.output)
     bound = np.maximum(
         bound_met(distance, n_trimmed), SMALLEST_NOISE if epsilon is None else epsilon
@@ -121,6 +121,6 @@ def _order_path(data: Aligned, settings: Settings, *, whole: bool, patience: int
 
 
 def _shows_more(path: OrderPath, previous: OrderPath) -> bool:
-    """Whether a very long record shows dynamics that its sample did not, worth a costly climb."""
+    """Return whether a very long record shows dynamics that its sample did not."""
     new, old = (measure_noise(x.data, x.choice().output, x.n_trimmed)[0] for x in (path, previous))
     return bool((new > _MORE_NOISE * old).any()) or (path.near_miss() and not previous.near_miss())

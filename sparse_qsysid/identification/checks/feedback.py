@@ -62,13 +62,13 @@ def find_feedback(data: Records, timings: Sequence[Timing] = ()) -> Feedback:
 
 
 def is_on_off(inputs: Array) -> bool:
-    """Whether it takes two values, but for a few samples such as those before a relay starts."""
+    """Return whether an input takes two values, but for a few samples."""
     counts = np.sort(np.unique(inputs, return_counts=True)[1])
     return bool(counts[:-2].sum() <= _STRAY * len(inputs))
 
 
 def _lagged(values: Array, data: Records, memory: int) -> Array:
-    """For each sample with enough past in its chunk, (columns, lags) with the present last."""
+    """Return (samples, columns, lags), the present last, for the samples with enough past."""
     if data.longest <= memory:
         return np.zeros((0, values.shape[1], memory + 1))
     return sliding_window_view(values, memory + 1, axis=0)[data.times[memory:] >= memory]
@@ -111,7 +111,7 @@ def _trimmed_regression(columns: Array, target: Array) -> tuple[Array, float, Ar
 
 
 def _switches_at_a_level(inputs: Array, data: Records) -> bool:
-    """Whether an on-off input switches when a reading reaches a level, rather than by a clock.
+    """Return whether an on-off input switches at a level of a reading, and not by a clock.
 
     A slow thermostat switches too seldom for a regression to show that.
     """
@@ -143,7 +143,7 @@ def _is_periodic(inputs: Array) -> bool:
 
 
 def _follows_the_past(inputs: Array, data: Records) -> bool:
-    """Whether past readings help to predict the input from its own past (Granger's test).
+    """Return whether past readings help to predict the input from its own past (Granger's test).
 
     That past includes the input through slow lags. Otherwise the readings would help merely by
     remembering it, as they do under a sweep or a square wave.
@@ -161,9 +161,8 @@ def _follows_the_past(inputs: Array, data: Records) -> bool:
     slow = (slow * (1 - memories))[data.times >= _INPUT_MEMORY]
     own = np.c_[np.ones(len(rows)), rows[:, 0, :-1], slow]
     # A thermostat acts on the present reading alone.
-    readings = rows[:, 1:, -1 - _READING_MEMORY : None if is_on_off(inputs) else -1].reshape(
-        len(rows), -1
-    )
+    recent = slice(-1 - _READING_MEMORY, None if is_on_off(inputs) else -1)
+    readings = rows[:, 1:, recent].reshape(len(rows), -1)
     table = np.c_[own, readings, rows[:, 0, -1]]
     last = np.linalg.cholesky(table.T @ table + 1e-9 * len(rows) * np.eye(table.shape[1]))[-1]
     explained = np.sum(last[own.shape[1] : -1] ** 2)

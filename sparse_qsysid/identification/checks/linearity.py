@@ -194,7 +194,7 @@ def _explanations(
 def _products_left(
     system: System, noise: Noise, data: Records, columns: Array
 ) -> tuple[Array, float]:
-    """Of the whitened `columns` and the innovations, less all that linear parameters explain.
+    """Return the products of the whitened `columns` and the innovations, less their linear part.
 
     Also how many times the innovations' variance exceeds the model's, as on fresh data it may.
     """
@@ -211,7 +211,7 @@ def _products_left(
     # The mean curvature, since that of a single coarse reading may be next to nothing.
     weights = terms.curvature + 0.05 * terms.curvature.mean() + 1e-12
     problem = Quadratic(zero, weights * data.seen, -terms.gradient / weights, terms.passes)
-    dynamics = Dynamics(system.modes, None, np.ones(1) if system.has_integrator else None)
+    dynamics = Dynamics.of_one_output(system.modes, system.has_integrator)
     equations = linear_equations(dynamics, data, problem, columns.T)
     left = equations.reduced(1e-12, Ridges(1e-12).diagonal(dynamics, data))
     return left, max(float(np.sum(terms.gradient**2) / (terms.curvature.sum() + 1e-300)), 1.0)

@@ -75,11 +75,9 @@ def detect(
         distance = np.maximum(lower - expected, expected - upper)
         if share is None and closed.any():  # the neighbours may lie at the very edge of their cell
             distance -= (upper - lower).min() / 2
-        usual = max(
-            _deviation(np.abs(values - expected)[~ignored]), np.hypot(noise.white, noise.drive)
-        )
+        typical_miss = max(_deviation(np.abs(values - expected)[~ignored]), noise.innovation)
         # An open cell shows too little of the disturbance for its neighbours to be judged by.
-        usual = np.where(closed, usual, max(usual, np.sqrt(noise.variance)))
+        usual = np.where(closed, typical_miss, max(typical_miss, np.sqrt(noise.variance)))
         if data.blur is not None:
             usual *= np.sqrt(np.maximum(data.blur[j, seen], 1))
         limit = _beyond_the_tail(distance / usual) if share is None else _STATED_OUTLIER
@@ -94,7 +92,7 @@ def detect(
 
 
 def _beyond_the_tail(deviations: Array) -> float:
-    """The least size of an outlier. A heavy tail thins out with no gap, and is not outliers."""
+    """Return the least size of an outlier: beyond a gap, which a heavy tail does not have."""
     large = np.sort(deviations[deviations > _OUTLIER / _GAP])
     below, above = np.diff(np.searchsorted(large, _OUTLIER * _GAP ** np.arange(-1, 2)))
     if below < max(above, _TAIL):
@@ -116,7 +114,7 @@ def _caused_by_steps(outliers: Array, inputs: Array) -> Array:
 
 
 def _lone_spikes(values: Array, local: Array) -> Array:
-    """Far beyond both the usual change between readings and all the deviation around them.
+    """Return the mask of spikes far beyond both the usual change and the deviation near them.
 
     A coarse reading flickers to the next level by chance, but does not skip one.
     """
@@ -134,7 +132,7 @@ def _lone_spikes(values: Array, local: Array) -> Array:
 
 
 def _deviation(sizes: Array) -> float:
-    """Of a normal variable with these magnitudes; up to a tenth of them may be outliers."""
+    """Return the deviation of a normal variable with these magnitudes, from a quantile."""
     return float(np.quantile(sizes[:: len(sizes) // 100_000 + 1], 0.9)) / 1.645
 
 
@@ -155,7 +153,7 @@ def _codes(values: Array, code: float) -> Array:
 
 
 def follows_an_input(mask: Array, inputs: Array) -> bool:
-    """A quick plant's answer to a rare pulse looks like a glitch, but comes after each pulse."""
+    """Return whether the marked samples correlate with an input at some lag."""
     marks = mask - mask.mean()
     for column in inputs.T - inputs.mean(axis=0)[:, None]:
         size = fft.next_fast_len(2 * len(marks), real=True)

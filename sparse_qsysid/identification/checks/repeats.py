@@ -54,10 +54,11 @@ def find_repeats(inputs: Array, readings: Array) -> Array:
 
 
 def count_repeats(data: Records, innovation: float, modes: Array) -> int:
-    """Of one output, or 0 if chance explains them. `innovation` is the model's deviation.
+    """Return the number of one output's repeated readings, or 0 if chance explains them.
 
-    A signal that comes to rest does so a level at a time, and a saturated one at an end. A quick
-    plant may jump and then stay, as its model predicts; one with lasting `modes` cannot.
+    `innovation` is the model's deviation. A signal that comes to rest does so a level at a time,
+    and a saturated one at an end. A quick plant may jump and then stay, as its model predicts; one
+    with lasting `modes` cannot.
     """
     values = data.typical_outputs()[data.seen]
     widths = (data.upper - data.lower)[data.seen]

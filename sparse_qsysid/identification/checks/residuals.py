@@ -48,7 +48,7 @@ class CorrelationTest:
 
 
 def innovations(data: Records, output: Array, noise: Noise) -> Array:
-    """For one output, the expected surprise of each reading given its cell, in deviations.
+    """Return the expected innovation of each reading of one output given its cell, in deviations.
 
     This is the generalised residual: zero on average whatever the cell, and zero if missing.
     The middle of a cell would not do, since its error depends on the output.
@@ -56,13 +56,13 @@ def innovations(data: Records, output: Array, noise: Noise) -> Array:
     unit = noise.white
     cells = replace(data, lower=(data.lower - output) / unit, upper=(data.upper - output) / unit)
     terms = Likelihood((noise.scaled(1 / unit),))(np.zeros(output.shape), cells)
-    return -(terms.gradient * np.sqrt(terms.variance))[0]
+    return -terms.innovations[0]
 
 
 def correlation_test(
     name: str, residuals: Array, signal: Array, data: Records, lags: Array, *, white: bool
 ) -> CorrelationTest:
-    """Of each residual with the signal that many samples earlier in its chunk.
+    """Return the correlation of the residuals with the signal at each lag, and its limits.
 
     Coarse readings say more at some times than at others, so the limits come from the squares of
     the products. Unless the residuals are taken as `white`, they widen by Bartlett's formula.
@@ -71,9 +71,8 @@ def correlation_test(
     if not scale or not len(lags):
         return CorrelationTest(name, lags[:0], np.zeros(0), np.zeros(0))
     # Zeros between the chunks keep them from meeting.
-    places = np.arange(data.n_samples) + np.repeat(np.arange(data.n_chunks), data.lengths) * (
-        lags[-1] + 1
-    )
+    chunk = np.repeat(np.arange(data.n_chunks), data.lengths)
+    places = np.arange(data.n_samples) + chunk * (lags[-1] + 1)
     padded = np.zeros((2, places[-1] + 1))
     padded[:, places] = residuals / np.linalg.norm(residuals), signal / np.linalg.norm(signal)
     size = fft.next_fast_len(padded.shape[1] + lags[-1] + 1, real=True)

@@ -94,7 +94,7 @@ class CurvedFit:
         return fit
 
     def refitted_to_simulate(self) -> CurvedFit | None:
-        """As `evidence.simulation` does for a linear model, with the input curves free too."""
+        """Return the fit by output error, input curves included, if it is much nearer."""
         if self.linear.error < _FAR_OFF or not self.linear.is_contradicted:
             return None
         # Under a noise that is held fixed, an output's curve would only reshape the errors.
@@ -112,9 +112,8 @@ class CurvedFit:
         """Return the posterior of the linear model, and the curves' rows of the joint root."""
         fit, data, objective = self.linear.fit, self.linear.aligned, self.linear.objective
         problem, gather = self._with_curves(objective.information(fit))
-        hessian = joint_equations(fit, data, problem).reduced(objective.ridges(fit).states)[
-            :-1, :-1
-        ]
+        equations = joint_equations(fit, data, problem)
+        hessian = equations.reduced(objective.ridges(fit).states)[:-1, :-1]
         gather = direct_sum(identity(len(fit.coefficients)), gather)
         hessian = gather.T @ hessian @ gather
         linear_prior = coefficient_prior(data, fit)[0]
@@ -125,9 +124,10 @@ class CurvedFit:
             own = len(root) - self.shapes.size
             if self._is_nearly_linear(root[own:]):
                 break
-        return Gaussian(
+        linear = Gaussian(
             fit.dynamics, fit.Bt, fit.static, data.structure.timings, root[:own, :own]
-        ), root[own:]
+        )
+        return linear, root[own:]
 
     def _is_nearly_linear(self, root: Array) -> bool:
         """Return whether drawn curves are, at the values seen, about what their slopes predict."""
@@ -211,7 +211,7 @@ class CurvedFit:
         return replace(self, shapes=replace(self.shapes, channels=tuple(channels)))
 
     def _with_curves(self, problem: Quadratic) -> tuple[Quadratic, Array]:
-        """With the curves' rows after each output's noise's, and where all those rows belong."""
+        """Return the problem with a row for each coordinate of the curves, and their places."""
         fit, data = self.linear.fit, self.linear.aligned
         raw = self.raw.lagged(data.structure.lags, self.linear.skip)
         by_inputs = np.reshape([*self._input_slopes(raw)], (-1, *fit.output.shape))
@@ -240,16 +240,15 @@ class CurvedFit:
         return problem._replace(passes=tuple(passes)), gather
 
     def _input_slopes(self, raw: Records) -> Iterator[Array]:
-        """For each coordinate of the input curves, the derivative of the plant's outputs."""
+        """Yield the derivative of the plant's outputs by each coordinate of the input curves."""
         fit, data = self.linear.fit, self.linear.aligned
         Bt = fit.Bt[: data.n_inputs]
         static = fit.static[:, : len(data.structure.feedthrough_inputs)].copy()
         for column, shape in enumerate(self.shapes.channels[: data.n_inputs]):
             for nudge in _NUDGE * identity(shape.size):
                 change = np.zeros(data.inputs.shape)
-                change[:, column] = (
-                    shape.moved(nudge)(raw.inputs[:, column]) - data.inputs[:, column]
-                ) / _NUDGE
+                nudged = shape.moved(nudge)(raw.inputs[:, column])
+                change[:, column] = (nudged - data.inputs[:, column]) / _NUDGE
                 states = (
                     data.structure.at_rest * change[data.first_rows] @ Bt @ fit.dynamics.settling.T
                 )
@@ -257,7 +256,7 @@ class CurvedFit:
                 yield outputs(fit.dynamics, Bt, static, states, changed)
 
     def _output_slopes(self, raw: Records, j: int, filtered: FilterPass) -> tuple[Array, Array]:
-        """For each coordinate of one output's curve, two derivatives at each sample.
+        """Return two derivatives at each sample, for each coordinate of one output's curve.
 
         The first is that of the prediction, as seen from the cell. The second is the rest of that
         of the loss, since the cell also changes its width.

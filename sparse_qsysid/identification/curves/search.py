@@ -25,7 +25,7 @@ _SAMPLE = 20_000
 
 
 def search_curves(linear: Search) -> tuple[Search, CurvedFit]:
-    """The curves with the most evidence, and the search of linear models between them."""
+    """Return the curves with the most evidence, and the search of linear models between them."""
     leader, settings = linear.best(), linear.settings
     whole = _with_widths(leader.data)
     smooth = _smooth_shapes(whole)
@@ -93,7 +93,7 @@ def _best_form(fit: CurvedFit, channel: int, smoothed: CurvedFit | None) -> Curv
 
 
 def _shows(shape: Shape) -> bool:
-    """Whether it is straight, or bends enough to matter; a long record proves any slight bend."""
+    """Return whether it is straight or bends visibly. A long record proves any slight bend."""
     knots, values = shape.points
     return not shape.size or np.abs(values - knots).max() > _VISIBLE * (shape.high - shape.low)
 
@@ -129,7 +129,7 @@ def _with_widths(data: Records) -> Records:
 
 
 def _smooth_shapes(data: Records) -> list[Shape]:
-    """For each channel a straight line with knots to bend at; none if it shows two values only."""
+    """Return a straight line for each channel, with knots unless it shows only two values."""
     cells = zip(data.lower, data.upper, data.seen, strict=True)
     edges = (np.append(low[seen], high[seen]) for low, high, seen in cells)
     inputs = [_with_knots(column, monotone=False) for column in data.inputs.T]
@@ -137,15 +137,17 @@ def _smooth_shapes(data: Records) -> list[Shape]:
 
 
 def _crossed(edges: Array) -> Array:
-    """The finite ones. Of a few, not the outermost: no reading lies beyond those, so with knots of
-    their own they would always gain by moving outward."""
+    """Return the finite edges of the cells; if they are few, without the outermost.
+
+    No reading lies beyond those, so with knots of their own they would always gain by moving out.
+    """
     inner = edges[(edges.min() < edges) & (edges < edges.max())]
     few = len(inner) and len(np.unique(inner.round(6))) <= _SEGMENTS
     return inner if few else edges[np.isfinite(edges)]
 
 
 def _with_knots(values: Array, monotone: bool) -> Shape:
-    """At each of a few levels, such as a gauge's thresholds, and otherwise at even steps."""
+    """Return a line with a knot at each of a few levels, or else at even steps."""
     low, high = float(values.min()), float(values.max())
     high = high if high > low else low + 1
     levels = np.unique(((values - low) / (high - low)).round(3))[1:-1]

@@ -52,9 +52,8 @@ class Shape:
         else:
             slopes += 1 - slopes @ widths
         values = np.concatenate([[0], np.cumsum(slopes * widths)[:-1], [1]])
-        return self.low * (1 - shares) + self.high * shares, self.low * (
-            1 - values
-        ) + self.high * values
+        knots, values = (self.low * (1 - x) + self.high * x for x in (shares, values))
+        return knots, values
 
     def __call__(self, x: Array) -> Array:
         return evaluate(*self.points, x) if len(self.bends) else x
@@ -84,7 +83,7 @@ class Shape:
         return int(self.monotone and len(self.bends) > 0)
 
     def cells(self, data: Records) -> tuple[Array, Array, Array]:
-        """For one output's readings, their edges before the curve and their `Records.blur`."""
+        """Return the edges of one output's cells before the curve, and their `Records.blur`."""
         middles = data.typical_outputs()[0]
         reach = (self.high - self.low) / _SLOPE_PARTS
         slopes = (self(middles + reach) - self(middles - reach)) / (2 * reach)
@@ -109,7 +108,7 @@ class Shape:
         return Shape(self.low, self.high, self.monotone, np.zeros(0), np.zeros(0))
 
     def with_corners(self, count: int) -> Shape:
-        """The nearest curve that has only so many of these knots, which may then move."""
+        """Return the nearest curve that has only so many of these knots, which may then move."""
         knots, values = self.points
         choices = ([0, *x, -1] for x in combinations(range(1, len(knots) - 1), count))
         kept = min(
@@ -150,7 +149,7 @@ class Shapes:
         )
 
     def split(self, values: Array) -> list[Array]:
-        """A value for each coordinate, as one piece for each channel."""
+        """Return a value for each coordinate, as one piece for each channel."""
         return np.split(values, np.cumsum([shape.size for shape in self.channels[:-1]]))
 
     def moved(self, step: Array) -> Shapes:
@@ -166,7 +165,7 @@ class Shapes:
         )
 
     def apply(self, data: Records) -> Records:
-        """The data as the linear part sees them."""
+        """Return the data as the linear part sees them."""
         inputs, outputs = self.channels[: self.n_inputs], self.channels[self.n_inputs :]
         if len(data.lower) and any(shape.size for shape in outputs):
             cells = [shape.cells(data.one_output(j)) for j, shape in enumerate(outputs)]

@@ -116,7 +116,7 @@ class CurvedSmoother(Smoother):
 
 
 def in_user_units(shapes: Shapes, offsets: Array, units: Array) -> Shapes:
-    """Only the ends change, since the coordinates are shares of the range."""
+    """Return the shapes in the user's units. Only their ends change."""
     channels = (
         replace(x, low=float(offset + unit * x.low), high=float(offset + unit * x.high))
         for x, offset, unit in zip(shapes.channels, offsets, units, strict=True)

@@ -14,7 +14,7 @@ from .smoother import CurvedSmoother
 
 
 def tangent(curved: CurvedSmoother, at: Array) -> Smoother:
-    """An integrator has no steady output, so its output curves are taken in their middle."""
+    """Return the linear model at `at`. An integrator's output curves are taken in their middle."""
     system = curved.system
     pairs = list(zip(curved.input_curves, at, strict=True))
     acting, into = np.array([(curve(x), slope_at(curve, x)) for curve, x in pairs]).T

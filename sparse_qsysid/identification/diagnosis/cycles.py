@@ -52,6 +52,6 @@ def _blind_period(best: Candidate, column: int, feedback: bool) -> float | None:
 
 def _gain_is_loose(best: Candidate, column: int, share: float) -> bool:
     """Return whether the gain to the output that the input moves most varies by over `share`."""
-    gains = np.array([x.C @ x.settling @ drives[column] for x, drives, _ in best.draws()])
+    gains = np.array([x.C @ x.settling @ Bt[column] for x, Bt, _ in best.draws()])
     sizes = np.abs(np.median(gains, axis=0))
     return bool(gains[:, sizes.argmax()].std() > share * sizes.max())

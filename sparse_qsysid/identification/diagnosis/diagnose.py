@@ -73,14 +73,15 @@ def _of_alternatives(found: Alternatives, best: Candidate, explained: bool) -> l
 
 def _of_readings(best: Candidate) -> Iterator[Finding]:
     data, intercept = best.data, best.structure.intercept
-    innovations = [np.hypot(noise.white, noise.drive) for noise in best.noises]
     for j, seen in enumerate(data.seen):
         lower, upper = data.lower[j, seen], data.upper[j, seen]
         if (lower == lower[0]).all() and (upper == upper[0]).all():
             yield Finding(Cause.CONSTANT_READINGS, j, undetermined=j)
         elif data.hides_gain(intercept)[j]:
             yield Finding(Cause.ONE_THRESHOLD, j, figures=(intercept,), undetermined=j)
-        elif repeats := count_repeats(data.one_output(j), innovations[j], best.fit.modes):
+        elif repeats := count_repeats(
+            data.one_output(j), best.noises[j].innovation, best.fit.modes
+        ):
             yield Finding(Cause.REPEATED_READINGS, j, figures=(repeats,))
         elif _wraps(best, j):
             yield Finding(Cause.WRAPPED_READINGS, j, undetermined=j)
@@ -158,7 +159,7 @@ def _has_effect(best: Candidate, column: int) -> bool:
 
 
 def _is_loose(best: Candidate) -> bool:
-    """Whether the slow end of the response is uncertain: chunks may be short and yet fix it."""
+    """Return whether the slowest time constant is uncertain. Short chunks may yet fix it."""
     decays = np.log([1 - np.abs(dynamics.modes).max() for dynamics, _, _ in best.draws()])
     reach = 3 * best.aligned.longest * best.aligned.n_chunks
     return bool(decays.std() > _LOOSE or np.exp(decays.mean()) * reach < 1)

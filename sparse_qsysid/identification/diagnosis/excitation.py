@@ -47,14 +47,14 @@ def of_inputs(best: Candidate) -> Iterator[Finding]:
 
 
 def _other_inputs_suffice(best: Candidate, changes: Array, column: int) -> bool:
-    """With the poles known from another input, one frequency fixes two coefficients."""
+    """Return whether other inputs fix the poles, so that one tone fixes the rest."""
     others = [n for n in np.flatnonzero(changes.any(axis=0)).tolist() if n != column]
     few = best.order + best.timings[column].feedthrough <= 2
     return few and not all(_is_single_tone(best.data, n) for n in others)
 
 
 def _is_single_tone(data: Records, column: int) -> bool:
-    """Whether one sinusoid, or a line, leaves next to nothing of the input's longest chunks."""
+    """Return whether one sinusoid, or a line, explains the input's longest chunks."""
     longest = np.argsort(-data.lengths, kind="stable")[:4]
     chunks = [data.inputs[data.starts[n] : data.starts[n + 1], column][:_SAMPLE] for n in longest]
     chunks = [u - u.mean() for u in chunks if len(u) >= 12]

@@ -49,14 +49,14 @@ class Tolerance:
         return float(((bound_met(distance, self.n_trimmed) - self.epsilon) / self.unit).max())
 
     def least_margin(self, data: Aligned) -> float:
-        """What must be left to spare, so that the states can be found again from the readings."""
+        """Return the margin that lets the states be found again from the readings."""
         return 0.1 / data.n_readings
 
     def met(self, data: Aligned, fit: Fit) -> bool:
         return self.excess(data, fit) < -self.least_margin(data)
 
     def hinge(self, margin: float) -> Loss:
-        """The squared distance to the intervals, each shrunk by `margin`."""
+        """Return the squared distance to the intervals, each shrunk by `margin`."""
         reach = self.epsilon - margin * self.unit
         return trimmed(Hinge(margin * self.unit, reach), self.n_trimmed, reach)
 
@@ -66,7 +66,7 @@ class Tolerance:
         return self.unit / np.sqrt(3)
 
     def objective(self, data: Aligned, region: PoleRegion | None) -> Objective:
-        """A hinge with a wide margin, which is much cheaper than a likelihood."""
+        """Return a hinge with a wide margin, which is much cheaper than a likelihood."""
         return Objective(data, self.hinge(_WIDE_MARGIN), region)
 
 
@@ -81,7 +81,7 @@ def reach_consistency(
     tolerance: Tolerance,
     stretches: Callable[[Fit], HardStretches] | None = None,
 ) -> Reached:
-    """From a minimum of `tolerance.objective`, go on until consistent or that is out of reach.
+    """Return a consistent fit near a minimum of `tolerance.objective`, or the nearest try.
 
     Of long data only a few readings are near the bound, so the work is done on their
     `stretches`, if there is a way to get them.
@@ -121,7 +121,7 @@ def _by_stretches(
 
 
 def _tighten(objective: Objective, fit: Fit, tolerance: Tolerance, margin: float) -> Reached:
-    """From a minimum of the hinge with `margin`, through ever thinner ones.
+    """Return the fit after minimising hinges of ever thinner margins, from `margin` down.
 
     At a minimum with violations v, no nearby model keeps a margin above
     ``margin - sum(v^2) / sum(v)``. That bound gives the next margin, or says to give up.

@@ -39,7 +39,7 @@ class Gaussian:
 
     @classmethod
     def around(cls, objective: Objective, fit: Fit, linear_prior: Array) -> Gaussian:
-        """From the information in the data, with the states and the noise integrated out.
+        """Return Laplace's approximation at `fit`, with the states and the noise integrated out.
 
         `linear_prior` is the precision of `Fit.coefficients`.
         """
@@ -49,9 +49,9 @@ class Gaussian:
         return cls(fit.dynamics, fit.Bt, fit.static, data.structure.timings, root)
 
     def draw(self, normal: Array, region: PoleRegion) -> tuple[Dynamics, Array, Array]:
-        """The dynamics, gains and static terms that standard normal numbers stand for.
+        """Return the dynamics, B and static terms that standard normal numbers stand for.
 
-        Gains follow the poles by projection. Holding them still would leave the curved valley
+        B follows the poles by projection. Holding it still would leave the curved valley
         that the data allow, and give far too wide a spread.
         """
         cuts = np.cumsum([self.Bt.size, self.static.size])
@@ -82,7 +82,7 @@ class Gaussian:
 def joint_root(
     fit: Fit, data: Aligned, hessian: Array, linear_prior: Array, further_prior: Array
 ) -> Array:
-    """A lower triangular root of the covariance of all but the noise.
+    """Return a lower triangular root of the covariance of all but the noise.
 
     `hessian` is by the coefficients, the dynamics, the noise, and any further parameters, which
     have the precisions `further_prior`.
@@ -100,7 +100,7 @@ def joint_root(
     wide = np.delete(
         scale[:, None] * vectors / np.sqrt(np.maximum(values, least)), np.s_[size:further], 0
     )
-    if data.structure.all_pole:  # the rest of the gains is not free, but follows the poles
+    if data.structure.all_pole:  # the rest of B is not free, but follows the poles
         following = (dynamics.tangents.in_span @ fit.Bt[0]).T @ wide[n_linear:size]
         wide[: fit.order] = following + dynamics.without_zeros @ (wide[: fit.order] - following)
     if dynamics.mixing is not None:  # harmless when small, but the data leave them large

@@ -44,7 +44,7 @@ def next_damping(damping: Any, accepted: Any, relaxation: float) -> Any:
 
 
 def bounded_step(hessian: Array, descent: Array, damping: float) -> Array:
-    """A Newton step, with each principal direction damped by its own gradient.
+    """Return a Newton step, with each principal direction damped by its own gradient.
 
     That bounds its length by 1 / damping, vanishes at a minimum, and does not let strong modes
     hold back weak ones.

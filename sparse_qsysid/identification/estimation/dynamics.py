@@ -13,7 +13,7 @@ from ..basis import direct_sum, identity, realize, stein
 from .factors import Factors
 
 # The output for a unit state of an integrator. Like a mode with a time constant of 800 samples,
-# so that the priors on states and gains suit both.
+# so that the priors on the states and on B suit both.
 INTEGRATOR_SCALE = 0.05
 
 
@@ -54,10 +54,15 @@ class Dynamics:
 
     @classmethod
     def static(cls, n_outputs: int, integrator: bool) -> Dynamics:
-        """With no stable pole."""
+        """Return the dynamics with no stable pole."""
         mixing = np.zeros((n_outputs, 0)) if n_outputs > 1 else None
         level = np.full(n_outputs, n_outputs**-0.5) if integrator else None
         return cls(np.zeros(0, dtype=complex), mixing, level)
+
+    @classmethod
+    def of_one_output(cls, modes: Array, integrator: bool) -> Dynamics:
+        """Return the dynamics of these poles for a single output, which sees all of them."""
+        return cls(modes, None, np.ones(1) if integrator else None)
 
     @property
     def n_coordinates(self) -> int:
@@ -140,7 +145,7 @@ class Dynamics:
         return Dynamics(modes, self.mixing @ overlap, self.level)
 
     def extended(self, modes: Array, directions: Array) -> Dynamics:
-        """With more modes, each seen by the outputs in the proportions of its direction."""
+        """Return the dynamics with more modes, which the outputs see along `directions`."""
         modes = np.concatenate([self.modes, modes])
         mixing = self.mixing
         if mixing is not None:
@@ -168,7 +173,7 @@ class Dynamics:
         return _through_probe(modes, A, C, probe, self.level)
 
     def overlap(self, other: Dynamics) -> Array:
-        """The matrix that takes a state of `other` to the one here with the nearest output."""
+        """Return the matrix from a state of `other` to the one here with the nearest output."""
         (A, C), (other_A, other_C) = self.stable, other.stable
         stable = stein(A.T, C.T @ other_C, other_A)
         if self.level is None or other.level is None:
@@ -176,7 +181,7 @@ class Dynamics:
         return direct_sum(stable, np.array([[self.level @ other.level]]))
 
     def distance(self, other: Dynamics) -> float:
-        """The squared sines, summed, of the angles between the two's free responses."""
+        """Return the squared sines, summed, of the angles between the two's free responses."""
         overlap = self.overlap(other)
         return self.order - float(np.vdot(overlap, overlap))
 
@@ -186,7 +191,7 @@ class Dynamics:
 
 
 def leading_directions(residues: Array, modes: Array) -> Array:
-    """For each mode's residues (outputs, signals), the one direction that comes closest."""
+    """Return the first singular vector of each mode's residues (outputs, signals)."""
     if residues.shape[1] == 1:
         return np.ones((len(modes), 1))
     directions = np.linalg.svd(residues, full_matrices=False)[0][..., 0]
@@ -195,7 +200,7 @@ def leading_directions(residues: Array, modes: Array) -> Array:
 
 
 def _through_probe(modes: Array, A: Array, C: Array, probe: Array, level: Array | None) -> Dynamics:
-    """The pair (A, C), whose poles are near `modes` and all show in the output `probe`."""
+    """Return the pair (A, C), whose poles are near `modes` and all show in the output `probe`."""
     assert order_of(modes) == len(A)
     basis, row = realize(modes)
     to_basis = stein(basis.T, np.outer(row, probe), A)

@@ -48,7 +48,7 @@ class Factors:
             self._reflections.append([-real[0]])
 
     def moved(self, step: Array) -> Array:
-        """The modes after a step in the coordinates."""
+        """Return the modes after a step in the coordinates."""
         modes: list[complex] = []
         for k in self._stepped(step):
             if len(k) == 1:
@@ -60,7 +60,7 @@ class Factors:
         return np.array(modes, dtype=complex)
 
     def rim_gradient(self) -> Array:
-        """The gradient of `rim_penalty` in the coordinates."""
+        """Return the gradient of `rim_penalty` in the coordinates."""
         gradient = []
         for number, k in enumerate(self._reflections):
             if number < self._n_pairs:
@@ -70,7 +70,7 @@ class Factors:
         return np.array(gradient)
 
     def slopes(self, matrix: Array, row: Array) -> tuple[Array, Array]:
-        """For each coordinate, the filter -da(z) / a(z) by which it changes every response.
+        """Return, for each coordinate, the filter -da(z) / a(z) by which it changes every response.
 
         First comes that filter in the basis, which is the derivative of k, as a row. Then comes
         what it does to the coefficients of a response, as far as the result stays in the span.
@@ -91,7 +91,7 @@ class Factors:
         return quotients[..., order].copy(), quotients[..., :order].copy()
 
     def injection(self, matrix: Array, row: Array, step: Array) -> Array:
-        """The k that moves the poles exactly as `moved` does: 1 - new a(z) / a(z) in the basis."""
+        """Return the k that moves the poles as `moved` does: 1 - new a(z) / a(z) in the basis."""
         powers = np.array([identity(len(row)), matrix.T, (matrix @ matrix).T])
         injection = np.zeros(len(row))
         for old, new in zip(self._reflections, self._stepped(step), strict=True):
@@ -111,7 +111,7 @@ class Factors:
 
 
 def rim_penalty(modes: Array) -> float:
-    """The sum of -log(1 - |pole|^2): one nat for each e-fold of a time constant."""
+    """Return the sum of -log(1 - |pole|^2), which grows with the log of a time constant."""
     return -sum((1 + bool(pole.imag)) * math.log1p(-(abs(pole) ** 2)) for pole in modes.tolist())
 
 

@@ -45,7 +45,7 @@ class Fit:
         return self.dynamics.n_free + self.Bt.size - pinned + self.static.size
 
     def forced_moments(self, data: Aligned) -> Array:
-        """The sum over time of x x', for the state x that the inputs drive from rest."""
+        """Return the sum over time of x x', for the state x that the inputs drive from rest."""
         rest = np.zeros((data.n_chunks, self.order))
         states = np.zeros((self.order, data.n_samples))
         respond(self.dynamics, self.Bt, rest, data, np.eye(self.order), states)
@@ -55,7 +55,7 @@ class Fit:
 def respond(
     dynamics: Dynamics, Bt: Array, states: Array, data: Aligned, C: Array, output: Array
 ) -> Array:
-    """Add `rows` times the state at each sample to `output`, and return that."""
+    """Add `C` times the state at each sample to `output`, and return that."""
     system = dynamics.A, C, Bt
     state_space.simulate(*system, data.driving, data.starts, states, output)
     return output

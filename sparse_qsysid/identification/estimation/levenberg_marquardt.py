@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt on poles, noise, gains and initial states together."""
+"""Levenberg-Marquardt on the poles, the noise, B and the initial states together."""
 
 from __future__ import annotations
 
@@ -82,7 +82,7 @@ def minimise(
 def reduced_problem(
     objective: Objective, fit: Fit, problem: Quadratic, ridges: Ridges
 ) -> tuple[Array, Array, float]:
-    """The Hessian and descent by the dynamics and the noise, with the linear parameters eliminated.
+    """Return the Hessian and the descent by the dynamics and the noise alone.
 
     The last value is the least-squares cost if neither moves.
     """
@@ -97,7 +97,7 @@ def reduced_problem(
 
 
 def _after_noise_step(problem: Quadratic, step: Array) -> Quadratic:
-    """What is left for the plant to do, once the predicted disturbance has changed."""
+    """Return the problem that is left for the plant after a step of the noise."""
     shift, first = problem.shift.copy(), 0
     for row, filtered in zip(shift, problem.passes, strict=True):
         count = len(filtered.variance_gradient)

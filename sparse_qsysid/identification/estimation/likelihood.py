@@ -44,7 +44,7 @@ def noise_floors(data: Records) -> Array:
 
 
 def measure_noise(data: Records, output: Array, n_trimmed: Array) -> tuple[Array, float]:
-    """The most likely white noise around `output`, and minus the log likelihood there."""
+    """Return the most likely white noise around `output`, and minus the log likelihood there."""
     deviations, nll = np.ones((data.n_outputs, 1)), 0.0
     for j, floor in enumerate(noise_floors(data)):
         if not data.counts[j]:
@@ -78,7 +78,7 @@ def aic_penalty(data: Records, fit: Fit) -> float:
 
 
 def bic_penalty(objective: Objective, fit: Fit) -> float:
-    """The BIC's penalty for the shared parameters, and the prior's Occam factor for the states.
+    """Return the BIC's penalty for the shared parameters, plus the states' Occam factor.
 
     The second is what exposes a slow pole whose large states pose as an offset in each chunk.
     """
@@ -98,7 +98,7 @@ def bic_penalty(objective: Objective, fit: Fit) -> float:
 def maximise_likelihood(
     data: Aligned, region: PoleRegion, fit: Fit, n_trimmed: Array, noise: Array | None = None
 ) -> tuple[Objective, Fit]:
-    """The most likely model near `fit` under white noise, which is measured unless given."""
+    """Return the most likely model near `fit` under white noise, which is measured unless given."""
 
     def deviations(fit: Fit) -> Array:
         return measure_noise(data, fit.output, n_trimmed)[0] if noise is None else noise
@@ -139,7 +139,7 @@ def converge(
 
 
 def likeliest_state_ridge(objective: Objective, fit: Fit) -> float:
-    """The prior precision of the initial states under which the readings are most likely.
+    """Return the prior precision of the initial states under which the readings are most likely.
 
     Chunks that start at rest then stop spending their first readings on a state.
     """

@@ -31,7 +31,7 @@ class FilterPass(NamedTuple):
     variance_gradient: Array
 
     def without_noise(self) -> FilterPass:
-        """For whitening alone."""
+        """Return the pass without its derivatives by the noise, for whitening alone."""
         empty = np.zeros((0, 0))
         return FilterPass(self.autoregression, self.moving_average, empty, empty, np.zeros(0))
 
@@ -42,10 +42,15 @@ class Terms(NamedTuple):
     value: Array
     gradient: Array
     curvature: Array
-    variance: Array  # the square of the change of output that costs about one nat
+    variance: Array  # the square of the change of output that adds about 1 to the loss
     passes: tuple[FilterPass, ...] = ()
     # The square of how far an output can move before its parabola fails, if not `variance`.
     leeway: Array | None = None
+
+    @property
+    def innovations(self) -> Array:
+        """Each prediction less its reading, in deviations, as far as the cell shows that."""
+        return self.gradient * np.sqrt(self.variance)
 
     @property
     def total(self) -> float:
@@ -193,6 +198,6 @@ def worst(distance: Array, counts: Array, cutoff: Array | float) -> Array:
 
 
 def bound_met(distance: Array, counts: Array) -> Array:
-    """Each output's largest distance once its `counts` worst are set aside: (outputs, 1)."""
+    """Return, as a column, each output's largest distance beyond its `counts` worst."""
     rows = zip(distance, counts.tolist(), strict=True)
     return np.array([[np.partition(row, -n - 1)[-n - 1] if n else row.max()] for row, n in rows])

@@ -44,6 +44,11 @@ class Noise:
         """Of the disturbance alone."""
         return self.drive**2 / math.prod(1 - k * k for k in self.reflections)
 
+    @property
+    def innovation(self) -> float:
+        """The deviation of what is new in each sample: the white noise and the drive."""
+        return math.hypot(self.white, self.drive)
+
     def moved(self, step: list[float]) -> Noise:
         excess = max(self.white**2 - self.floor**2, 1e-4 * self.floor**2)
         white = math.sqrt(self.white**2 + excess * math.expm1(4 * step[0]))
@@ -67,7 +72,7 @@ class Noise:
         return np.roots([1, *np.negative(self.levinson()[0])]).astype(complex)
 
     def with_poles(self, poles: Array, variance: float) -> Noise:
-        """The same white noise, and a disturbance with these stable poles and this variance."""
+        """Return the same white noise, with a disturbance of these stable poles and variance."""
         coefficients = -np.atleast_1d(np.poly(poles)).real[1:]
         reflections = []
         while len(coefficients):
@@ -78,7 +83,7 @@ class Noise:
         return Noise(self.white, drive * bool(reflections), tuple(reflections[::-1]), self.floor)
 
     def levinson(self) -> tuple[list[float], list[float]]:
-        """The disturbance's autoregression, and its autocovariances at as many lags, from 0."""
+        """Return the disturbance's autoregression, and as many autocovariances, from lag 0."""
         error = self.variance
         coefficients: list[float] = []
         covariances = [error]
@@ -91,7 +96,7 @@ class Noise:
         return coefficients, covariances[:-1]
 
     def draws(self, length: int, count: int, rng: np.random.RandomState) -> Array:
-        """Of the disturbance and the white noise together: (length, count)."""
+        """Return samples of the disturbance plus the white noise: (length, count)."""
         coefficients, covariances = self.levinson()
         denominator = np.append(1, np.negative(coefficients))
         past = rng.multivariate_normal(
@@ -107,7 +112,7 @@ class Noise:
     def smooth(
         self, output: Array, lower: Array, upper: Array, starts: Array, blur: Array = _NONE
     ) -> tuple[Array, Array]:
-        """The disturbance's mean and variance at each sample, given the plant's `output`."""
+        """Return the disturbance's mean and variance at each sample, given the plant's `output`."""
         mean, variance = np.zeros((2, len(output)))
         if self.order:
             tables = filter_tables([self])

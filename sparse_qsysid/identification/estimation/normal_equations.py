@@ -50,20 +50,20 @@ class NormalEquations(NamedTuple):
     first: int
 
     def reduced(self, state_ridge: float, ridges: Array = _NO_VALUES) -> Array:
-        """The products that the states, and a first column for each ridge, leave unexplained."""
+        """Return the Schur complement of the states, and of a first column for each ridge."""
         elimination.eliminate(*self, state_ridge, ridges, np.zeros(len(self.gram)), _EMPTY)
         rest = self.first + len(ridges)
         return self.gram[rest:, rest:]
 
     def solve(self, state_ridge: float, ridges: Array) -> tuple[Array, Array]:
-        """The coefficients and states that best give the target."""
+        """Return the coefficients and states that best give the target."""
         solution = np.zeros(len(self.gram))
         states = np.empty(self.by_chunk.shape[:2])
         elimination.eliminate(*self, state_ridge, ridges, solution, states)
         return solution[self.first : -1], states
 
     def for_states(self, coefficients: Array) -> tuple[Array, Array]:
-        """Each chunk's own normal equations, given all else: matrices and right-hand sides."""
+        """Return the matrix and the right-hand side for each chunk's state, given all else."""
         hessians, cross = self.by_chunk[..., : self.first], self.by_chunk[..., self.first :]
         return hessians, cross[..., -1] - cross[..., :-1] @ coefficients
 
@@ -71,15 +71,15 @@ class NormalEquations(NamedTuple):
 def linear_equations(
     dynamics: Dynamics, data: Aligned, problem: Quadratic, extra: Array | None = None
 ) -> NormalEquations:
-    """For the gains and static terms, and for `extra` static columns (samples, columns)."""
+    """Return the equations for B, the static terms and any `extra` (samples, columns)."""
     return _products(dynamics, data, problem, _EMPTY, extra)
 
 
 def joint_equations(fit: Fit, data: Aligned, problem: Quadratic) -> NormalEquations:
-    """For the linear parameters, then the coordinates of the dynamics, then those of the noise.
+    """Return the equations for the linear parameters, the dynamics and the noise, in turn.
 
     Moving a pole acts as the probe's output fed back as one more input. The part of a move that
-    gains and states could make themselves is taken out, so that their priors stay put.
+    B and the states could make themselves is taken out, so that their priors stay put.
     """
     dynamics = fit.dynamics
     Bt = fit.Bt
@@ -100,7 +100,7 @@ def joint_equations(fit: Fit, data: Aligned, problem: Quadratic) -> NormalEquati
 def _products(
     dynamics: Dynamics, data: Aligned, problem: Quadratic, probe: Array, extra: Array | None
 ) -> NormalEquations:
-    """Summed over the outputs. With a `probe`, room is left for the poles, and the noise moves."""
+    """Return the sums over the outputs. A `probe` adds columns for the poles and the noise."""
     order, static, joint = dynamics.order, data.static, len(probe)
     columns = static if extra is None else np.ascontiguousarray(np.concatenate([static, extra], 1))
     passes = problem.passes or (NO_FILTER,) * data.n_outputs
@@ -180,7 +180,7 @@ def _tie_to_rest(dynamics: Dynamics, held: Array, gram: Array, by_chunk: Array) 
 def _places(
     n_shared: int, n_static: int, n_poles: int, n_extra: int, n_noise: tuple[int, ...]
 ) -> tuple[int, list[Array]]:
-    """The number of columns, and for each output those that its regressors go to.
+    """Return the number of columns, and for each output those that its regressors go to.
 
     The columns are the responses, each output's static terms, the poles, each output's extra
     columns, each output's noise coordinates, and the target.

@@ -19,7 +19,7 @@ from .losses import Loss, Terms
 from .normal_equations import Quadratic, linear_equations
 
 # Precisions for scaled data: coefficients up to about 4, and states up to about 100, are usual.
-_GAIN_RIDGE, _STATE_RIDGE = 0.05, 1e-4
+_COEFFICIENT_RIDGE, _STATE_RIDGE = 0.05, 1e-4
 PINNED = 1e30
 _KEPT = 1_200_000  # outputs, up to which a fit keeps its loss terms rather than recompute them
 
@@ -27,19 +27,18 @@ _KEPT = 1_200_000  # outputs, up to which a fit keeps its loss terms rather than
 class Ridges(NamedTuple):
     """The precisions of the Gaussian priors that touch the real ones at a given fit."""
 
-    coefficients: float = _GAIN_RIDGE
+    coefficients: float = _COEFFICIENT_RIDGE
     states: float = _STATE_RIDGE
 
     def diagonal(self, dynamics: Dynamics, data: Aligned) -> Array:
-        """For each of `Fit.coefficients`."""
+        """Return the precision of each of `Fit.coefficients`."""
         size_of_b = dynamics.order * data.driving.shape[1]
         diagonal = np.array(
             [self.coefficients] * (size_of_b + data.n_outputs * data.static.shape[1])
         )
         if data.structure.integrator:
-            diagonal[size_of_b - dynamics.order : size_of_b - 1] = (
-                PINNED  # the offset feeds it alone
-            )
+            # The input's offset feeds the integrator alone.
+            diagonal[size_of_b - dynamics.order : size_of_b - 1] = PINNED
             if data.structure.at_rest and not data.inputs[data.first_rows].any():
                 # It then balances there.
                 diagonal[size_of_b - 1] = PINNED
@@ -48,7 +47,7 @@ class Ridges(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """Beyond their usual size, coefficients and states cost only a nat for each e-fold.
+    """A loss with priors, which grow only with the log of a coefficient or a state that is large.
 
     So no prior outweighs the readings, however slow the plant. A `state_ridge` that was learnt
     from the chunks is Gaussian throughout.
@@ -62,7 +61,7 @@ class Objective:
 
     def prior(self, dynamics: Dynamics, Bt: Array, static: Array, states: Array) -> float:
         energy = _energy(states[:, dynamics.n_stable * self.data.structure.at_rest :])
-        total = _tempered(_GAIN_RIDGE * (_energy(Bt) + _energy(static)), 1)
+        total = _tempered(_COEFFICIENT_RIDGE * (_energy(Bt) + _energy(static)), 1)
         if self.state_ridge is None:
             total += _tempered(_STATE_RIDGE * energy, self.data.n_chunks)
         else:
@@ -75,7 +74,7 @@ class Objective:
         size = _energy(fit.Bt) + _energy(fit.static)
         energy = _energy(fit.states) / max(len(fit.states), 1)
         states = self.state_ridge or 1 / max(energy, 1 / _STATE_RIDGE)
-        return Ridges(1 / max(size, 1 / _GAIN_RIDGE), states)
+        return Ridges(1 / max(size, 1 / _COEFFICIENT_RIDGE), states)
 
     def terms(self, fit: Fit) -> Terms:
         loss, data, terms = fit.evaluation or (None, None, None)
@@ -86,7 +85,7 @@ class Objective:
         )
 
     def quadratic(self, fit: Fit, damping: float, terms: Terms | None = None) -> Quadratic:
-        """The loss near `fit`. `damping` adds weight that holds each output where it is."""
+        """Return the loss near `fit`. `damping` adds weight that holds each output where it is."""
         terms, output = terms or self.terms(fit), fit.output
         weights, shift = np.empty(output.shape), np.empty(output.shape)
         leeway = terms.variance if terms.leeway is None else terms.leeway
@@ -95,7 +94,7 @@ class Objective:
         return Quadratic(output, weights, shift, terms.passes, misfit)
 
     def information(self, fit: Fit, least: float = 1e-9) -> Quadratic:
-        """The loss as a function of changes from `fit`, for judging how far those can go.
+        """Return the loss as a function of changes from `fit`, for judging how far those can go.
 
         Well inside a cell the curvature is zero, and yet the cell confines the output. That
         makes up for any lack of curvature, and counts by at least the share `least`.
@@ -111,7 +110,7 @@ class Objective:
     def regress(
         self, dynamics: Dynamics, problem: Quadratic, ridges: Ridges, loss: Loss | None = None
     ) -> tuple[Fit, Terms]:
-        """The best gains and states for these dynamics, by weighted least squares."""
+        """Return the best B and states for these dynamics, by weighted least squares."""
         data, loss = self.data, loss or self.loss
         equations = linear_equations(dynamics, data, problem)
         coefficients, states = equations.solve(ridges.states, ridges.diagonal(dynamics, data))
@@ -122,7 +121,7 @@ class Objective:
     def linear_parts(
         self, dynamics: Dynamics, coefficients: Array, states: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """The gains, static terms, states and outputs for a solution of the normal equations."""
+        """Return B, the static terms, the states and the outputs for a regression's solution."""
         data = self.data
         size_of_b = dynamics.order * data.driving.shape[1]
         Bt = coefficients[:size_of_b].reshape(data.driving.shape[1], dynamics.order)
@@ -143,7 +142,7 @@ class Objective:
         terms: Terms,
         loss: Loss | None = None,
     ) -> Fit:
-        """The fit whose `output` has these `terms`, of `loss` if that has moved."""
+        """Return the fit whose `output` has these `terms`, of `loss` if that has moved."""
         loss = loss or self.loss
         cost = terms.total + self.prior(dynamics, Bt, static, states)
         kept = (loss, self.data, terms) if output.size <= _KEPT else None
@@ -151,7 +150,7 @@ class Objective:
         return Fit(dynamics, Bt, static, states, output, loss, cost, kept)
 
     def start(self, dynamics: Dynamics, target: Array, guide: Fit | None = None) -> Fit:
-        """A first fit: least squares on `target`, whitened as the loss would."""
+        """Return a first fit: least squares on `target`, whitened as the loss would."""
         terms = self.loss.held()(target, self.data)
         weights = self.data.seen / terms.variance
         problem = Quadratic(target, weights, np.zeros(target.shape), terms.passes)
@@ -164,5 +163,5 @@ def _energy(values: Array) -> float:
 
 
 def _tempered(square: float, knee: float) -> float:
-    """Half of `square` up to `knee`, and logarithmic beyond."""
+    """Return half of `square` up to `knee`, and continue logarithmically beyond."""
     return square / 2 if square <= knee else knee * (1 + math.log(square / knee)) / 2

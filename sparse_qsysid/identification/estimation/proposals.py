@@ -63,7 +63,7 @@ def _spread(region: PoleRegion, octaves: int, with_rim: bool) -> Array:
 
 
 def _explained(objective: Objective, fit: Fit, modes: Array) -> tuple[Array, Array]:
-    """The fall in weighted squared error that each mode gives, all else refitted, and its residues.
+    """Return the fall in weighted squared error that each mode gives, and its residues.
 
     Each output is taken on its own here; the search then makes them share the state.
     """
@@ -72,7 +72,7 @@ def _explained(objective: Objective, fit: Fit, modes: Array) -> tuple[Array, Arr
     dynamics, width = fit.dynamics, 2 * data.n_inputs
     singles = [(data.one_output(j), problem.one_output(j)) for j in range(data.n_outputs)]
     if data.n_outputs > 1:
-        dynamics = Dynamics(fit.modes, None, np.ones(1) if data.structure.integrator else None)
+        dynamics = Dynamics.of_one_output(fit.modes, data.structure.integrator)
     shape = data.n_outputs, len(modes), width
     own, pulls, scales = np.empty((*shape, width)), np.empty(shape), np.empty(shape)
     size = max(_BATCH // width, 1)
@@ -98,7 +98,7 @@ def _explained(objective: Objective, fit: Fit, modes: Array) -> tuple[Array, Arr
 
 
 def _explained_by_states(data: Aligned, problem: Quadratic, modes: Array, ridge: float) -> Array:
-    """For a mode that shows only in the initial states, ignoring its overlap with the rest."""
+    """Return the fall in squared error from each mode's free response alone."""
     length = min(data.longest, 1000)
     powers, times = modal_powers(modes, length), data.times
     early = times < length
@@ -125,7 +125,7 @@ class Truncations:
         self._directions = directions[:, ::-1]
 
     def order_at_gap(self) -> int | None:
-        """The order after which the directions' energies fall most steeply, if they do."""
+        """Return the order after which the directions' energies fall most steeply, if they do."""
         ratios = self._energies[:-1] / self._energies[1:]
         ratios[self._energies[1:] < 1e-8 * self._energies[0]] = 0
         extra = self._dynamics.order - self._dynamics.n_stable
@@ -148,7 +148,7 @@ def reductions(data: Aligned, fit: Fit, region: PoleRegion) -> Iterator[Dynamics
 
 
 def refitted(objective: Objective, starts: list[Dynamics], guide: Fit) -> list[Fit]:
-    """Each start that the region allows, fitted to where `guide` has the outputs; best first."""
+    """Return the starts that the region allows, fitted to the outputs of `guide`; best first."""
     assert objective.region is not None
     problem = objective.quadratic(guide, 1.0)
     ridges = objective.ridges(guide)
@@ -157,6 +157,6 @@ def refitted(objective: Objective, starts: list[Dynamics], guide: Fit) -> list[F
 
 
 def highest_order(data: Aligned, max_order: int) -> int:
-    """One that leaves a reading more than parameters, or any order would do."""
+    """Return the highest order that leaves more readings than parameters."""
     spare = data.n_readings - 1 - data.n_outputs * data.static.shape[1]
     return min(max_order, spare // (data.n_outputs + data.n_inputs), data.longest - 1)

@@ -79,7 +79,7 @@ class FreeResponses:
         return z, hessians
 
     def robust(self, z: Array, data: Records) -> Array:
-        """From `z`, a state that a few outliers do not drag along."""
+        """Return states near `z` that a few outliers do not drag along."""
         return self.most_probable(z, data, _Robust())[0]
 
     def agreeing(self, z: Array, data: Records, bound: Array, n_trimmed: Array) -> Array:
@@ -112,7 +112,7 @@ class FreeResponses:
         )
 
     def _expand(self, z: Array, data: Records, loss: Loss) -> tuple[Array, Array, Array]:
-        """Each chunk's cost, gradient and Hessian."""
+        """Return each chunk's cost, gradient and Hessian."""
         terms, order = loss(self.output(z, data), data), len(self.A)
         weights = (terms.curvature + 1e-12) * data.seen
         shifts = terms.gradient / (terms.curvature + 1e-12)
@@ -136,7 +136,7 @@ def _chunks(data: Records, chosen: Array) -> Records:
 
 
 def _by_chunk(operation: np.ufunc, values: Array, data: Records) -> Array:
-    """Zero for a chunk with no samples."""
+    """Return `operation` reduced over each chunk; zero for a chunk with no samples."""
     result, filled = np.zeros(data.n_chunks), data.lengths > 0
     result[filled] = operation.reduceat(values, data.starts[:-1][filled])
     return result

@@ -46,7 +46,7 @@ class HardStretches:
         self.spread = float(np.ptp(excess[hardest]))  # of those misses, in units of the noise
 
     def on_whole(self, found: Fit, previous: Fit) -> Fit:
-        """A fit to `part`, on all the data. A chunk whose start it lacks keeps its state."""
+        """Return a fit to `part`, on all the data. A chunk whose start it lacks keeps its state."""
         data = self._data
         heads = np.isin(self._begins, self._data.starts)
         states = previous.states @ found.dynamics.overlap(previous.dynamics).T

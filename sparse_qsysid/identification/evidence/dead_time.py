@@ -79,11 +79,10 @@ def _first_peak(falls: Array, n_readings: int) -> int:
 
 
 def _whitening(autoregression: Array, moving_average: Array) -> tuple[Array, Array]:
-    """The Kalman filter at its mean gain, as a transfer function from output to innovation."""
+    """Return the Kalman filter at its mean gain, as a transfer function to the innovation."""
     poles = np.roots(np.append(1, -moving_average[:, moving_average.shape[1] // 10 :].mean(axis=1)))
-    return np.append(1, -autoregression), np.atleast_1d(
-        np.poly(poles / np.maximum(np.abs(poles), 1))
-    ).real
+    stable = poles / np.maximum(np.abs(poles), 1)
+    return np.append(1, -autoregression), np.atleast_1d(np.poly(stable)).real
 
 
 def _falls(
@@ -93,7 +92,7 @@ def _falls(
     poles: Array,
     integrating: bool,
 ) -> Array:
-    """The fall of squared error, in variances, for each pole and lag: (poles, lags)."""
+    """Return the fall of squared error, in variances, for each pole and lag: (poles, lags)."""
     longest = max(map(len, inputs))
     products, energies = np.zeros((2, len(poles), longest))
     total = 1e-300
@@ -143,7 +142,7 @@ def _mistimed_inputs(candidate: Candidate) -> Sequence[int]:
     """Return the inputs whose changes the innovations follow noticeably, at any lag."""
     data = candidate.data
     terms = candidate.objective.terms(candidate.fit)
-    innovations = np.nan_to_num(candidate.spread_out(terms.gradient * np.sqrt(terms.variance)))
+    innovations = np.nan_to_num(candidate.spread_out(terms.innovations))
     changes = np.diff(data.inputs, axis=0, prepend=data.inputs[:1]).T * (data.times > 0)
     size = fft.next_fast_len(data.n_samples + data.longest, real=True)
     left, moves = (

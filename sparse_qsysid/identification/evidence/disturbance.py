@@ -34,7 +34,7 @@ def highest_disturbance(data: Records) -> int:
 def noises_of_orders(
     noises: Sequence[Noise], orders: Sequence[int], output: Array, data: Records, steps: int = 3
 ) -> tuple[Noise, ...]:
-    """For each output, a noise with a disturbance of that order, fitted to what `output` leaves."""
+    """Return a noise of the given order for each output, fitted to its residuals."""
     found = []
     for j, (noise, order) in enumerate(zip(noises, orders, strict=True)):
         if order != noise.order:
@@ -182,7 +182,7 @@ def _starts(noise: Noise, order: int, data: Records, output: Array) -> list[Nois
 
 
 def _first(poles: Array, count: int) -> Array:
-    """The first `count` poles, filled up with zeros. Half of a pair becomes a real pole."""
+    """Return the first `count` poles, filled up with zeros. Half of a pair becomes a real pole."""
     kept = np.append(poles, np.zeros(count))[:count]
     if np.sum(kept.imag > 0) != np.sum(kept.imag < 0):
         kept[-1] = kept[-1].real
@@ -190,9 +190,9 @@ def _first(poles: Array, count: int) -> Array:
 
 
 def is_white(terms: Terms) -> Array:
-    """For each output, whether score tests find no drift, ripple or tone in its innovations."""
+    """Return, for each output, whether score tests find its innovations white."""
     white = []
-    for innovations in terms.gradient * np.sqrt(terms.variance):
+    for innovations in terms.innovations:
         size = fft.next_fast_len(2 * len(innovations), real=True)
         power = np.abs(fft.rfft(innovations, size)) ** 2 / max(innovations @ innovations, 1e-300)
         correlations = fft.irfft(power, size)[1 : len(innovations)][:_SCORED_LAGS]

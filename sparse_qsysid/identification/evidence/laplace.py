@@ -17,9 +17,8 @@ from ..estimation.objective import Objective
 from .priors import coefficient_prior, coordinate_spreads, state_priors
 
 _CONFINED = 0.5  # or a parameter that moves outputs only within their cells would be free
-_TRUSTED = (
-    2.0  # of log evidence; a parabola that promises more may have missed the edges of some cells
-)
+# Of log evidence. A parabola that promises more may have missed the edges of some cells.
+_TRUSTED = 2.0
 
 
 class Occam(NamedTuple):

@@ -96,6 +96,5 @@ def misfit_penalty(data: Aligned, errors: Array) -> float:
 
 def size_penalty(data: Aligned, size: float) -> float:
     """Return the penalty on a signal that no input causes, by the log of its relative size."""
-    return (_UNDER_FEEDBACK if data.structure.closed_loop else _EACH_LOG_SIZE) * math.log1p(
-        size / _SMALL
-    )
+    weight = _UNDER_FEEDBACK if data.structure.closed_loop else _EACH_LOG_SIZE
+    return weight * math.log1p(size / _SMALL)

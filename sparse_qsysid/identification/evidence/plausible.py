@@ -35,9 +35,8 @@ def beside_least_order(best: Candidate, max_order: int) -> Plausible:
     if best.aligned.n_samples > 2 * _SAMPLE:
         part = best.aligned.sample(_SAMPLE, _SAMPLE)
         lagged = tuple(x._replace(lag=0) for x in best.timings)  # the part is aligned already
-        guide = fit_structure(part, part.structure._replace(timings=lagged), best).improved(
-            max_steps=2
-        )
+        structure = part.structure._replace(timings=lagged)
+        guide = fit_structure(part, structure, best).improved(max_steps=2)
     starts = [x for kind in additions(guide.objective, guide.fit, 1) for x in kind]
     richer = [
         guide.with_fit(x).improved(max_steps=2)

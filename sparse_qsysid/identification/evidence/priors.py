@@ -24,7 +24,7 @@ from .penalties import size_penalty
 # The deviation of a coordinate of the poles or the noise. It stands for a prior that is even over
 # the time constants, or the sizes, of four decades.
 _SPREAD = 2.0
-_LEAST_RESPONSE = 0.25  # of the outputs' variance: the prior on the gains is never narrower
+_LEAST_RESPONSE = 0.25  # of the outputs' variance: the prior on B is never narrower
 _SAMPLE = 20_000
 _STATE_WIDTH = 2.0  # a chunk may start further out than its own inputs go
 _UNDRIVEN = 3.0  # the penalty on a state that the inputs cannot account for
@@ -45,13 +45,7 @@ def coefficient_prior(data: Aligned, fit: Fit) -> tuple[Array, float]:
     if data.structure.all_pole:
         energies = np.vdot(energies, dynamics.without_zeros) * identity(order)
         count = 1
-    direct = dict(
-        zip(
-            data.structure.feedthrough_inputs,
-            range(len(data.structure.feedthrough_inputs)),
-            strict=True,
-        )
-    )
+    direct = {column: n for n, column in enumerate(data.structure.feedthrough_inputs)}
     for column, (Bt, span) in enumerate(zip(fit.Bt, data.input_spans, strict=False)):
         own = slice(column * order, (column + 1) * order)
         terms = np.arange(data.n_outputs * (column in direct)) * fit.static.shape[1]
@@ -122,7 +116,7 @@ def state_priors(data: Aligned, fit: Fit) -> Iterator[tuple[Array, Array, float]
 
 
 def coordinate_spreads(dynamics: Dynamics, count: int) -> Array:
-    """The deviations of the coordinates of the dynamics, and then of the noise: `count` in all."""
+    """Return the prior deviations of `count` coordinates: the dynamics', then the noise's."""
     spreads = np.full(count, _SPREAD)
     if dynamics.mixing is not None:  # an output sees a state about as well as the others do
         sizes = np.sqrt(np.mean(dynamics.C**2, axis=0))

@@ -48,7 +48,7 @@ class Ends:
         return not np.isnan(self.edges).all()
 
     def masks(self, data: Records) -> tuple[Array, Array]:
-        """The readings in the lowest cell, and those in the highest."""
+        """Return the readings in the lowest cell, and those in the highest."""
         near = data.finest_cells.max() * 1e-6 + 1e-9
         below, above = self.edges.T[..., None]
         return np.abs(data.lower - below) < near, np.abs(data.upper - above) < near
@@ -62,7 +62,7 @@ class Ends:
         return replace(data, lower=lower, upper=upper)
 
     def exceeded_by(self, closed: Candidate) -> Flags:
-        """The ends that a model of the same structure would go beyond, and gain by it."""
+        """Return the ends that a model of the same structure would go beyond, and gain by it."""
         if not self.worth_testing:
             return ()
         if closed.data.is_long:
@@ -72,7 +72,7 @@ class Ends:
         return _exceeded(trial, closed, self) if trial.nll < closed.nll - _PROMISING else ()
 
     def favour(self, opened: Candidate, closed: Candidate, data: Records) -> bool:
-        """Whether the readings between the ends have more evidence for `opened`."""
+        """Return whether the readings between the ends have more evidence for `opened`."""
         inner = ~np.logical_or(*self.masks(data))
         gains = _nll_of_each(closed) - _nll_of_each(opened)
         common = inner & ~np.isnan(gains) & closed.data.seen & opened.data.seen
@@ -87,7 +87,7 @@ class Ends:
 
 
 def _exceeded(trial: Candidate, closed: Candidate, ends: Ends) -> Flags:
-    """The ends beyond which the trial's output goes by more than the noise."""
+    """Return the ends beyond which the trial's output goes by more than the noise."""
     data, flags = closed.aligned, []
     below, above = ends.masks(data)
     for j, noise in enumerate(trial.noises):

@@ -113,11 +113,11 @@ def _with_outlying_heads(search: Search, data: Records, outliers: Array) -> Arra
 
 
 def _harmless(outliers: Array, best: Candidate) -> bool:
-    """Whether these readings are too small a part of the misfit to be worth another fit."""
+    """Return whether these readings are too small a part of the misfit to be worth another fit."""
     terms = best.objective.terms(best.fit)
-    squares = np.nan_to_num(best.spread_out(terms.gradient**2 * terms.variance))
+    squares = np.nan_to_num(best.spread_out(terms.innovations**2))
     return bool(squares[outliers].sum() < _HARMLESS * squares.sum())
 
 
 def _noise(candidate: Candidate) -> float:
-    return float(np.prod([np.hypot(x.white, x.drive) for x in candidate.noises]))
+    return float(np.prod([x.innovation for x in candidate.noises]))

@@ -67,7 +67,7 @@ def refitted_to_simulate(best: Candidate) -> Candidate | None:
     """Return the same structure fitted by output error, or None if that promises little."""
     if not (best.order and best.disturbance_order):
         return None
-    if best.is_large or not best.is_contradicted:  # the gains alone tell whether to go on
+    if best.is_large or not best.is_contradicted:  # B alone tells whether to go on
         share = best.with_disturbances([0] * len(best.noises)).error / (best.error or 1)
         if share > (_PROMISING if best.is_contradicted else _BETTER):
             return None
@@ -88,7 +88,7 @@ def _disturbance_follows_inputs(best: Candidate) -> bool:
     rng = np.random.RandomState(0)
     rows = np.arange(min(data.n_samples, _SAMPLE))
     lengths = np.clip(len(rows) - data.starts[:-1], 0, data.lengths)
-    dynamics = Dynamics(fit.modes, None, np.ones(1) if data.structure.integrator else None)
+    dynamics = Dynamics.of_one_output(fit.modes, data.structure.integrator)
     for j, (noise, left) in enumerate(zip(best.noises, data.residuals(fit.output), strict=True)):
         single = data.one_output(j).windows(data.starts[:-1], lengths)
         if not noise.order or not single.n_readings:

@@ -102,13 +102,8 @@ def _cut_down(rich: Dynamics, leader: Candidate, settings: Settings) -> Starts:
         data=replace(leader.aligned, structure=leader.structure._replace(all_pole=False)),
     )
     for fit in refitted(objective, [rich], leader.fit):
-        if fit.cost < leader.fit.cost - np.log1p(objective.data.n_readings) * abs(
-            fit.order - leader.order
-        ):
+        penalty = np.log1p(objective.data.n_readings) * abs(fit.order - leader.order)
+        if fit.cost < leader.fit.cost - penalty:
             top = min(fit.order, highest_order(objective.data, settings.max_order))
-            yield from best_order(
-                leader,
-                top,
-                Truncations(objective.data, fit, settings.region).at,
-                settings.disturbance is None,
-            )
+            cuts = Truncations(objective.data, fit, settings.region)
+            yield from best_order(leader, top, cuts.at, simplify=settings.disturbance is None)

@@ -39,13 +39,12 @@ class Subspace:
         hankel = np.block([[*response[row + 1 : row + 1 + lags]] for row in range(lags + 1)])
         # Weighted by the inputs, so that what they never excite does not count.
         columns = (np.arange(lags)[:, None] * width + np.arange(n_outputs, width)).ravel()
-        self._directions = np.linalg.eigh(hankel @ gram[np.ix_(columns, columns)] @ hankel.T)[1][
-            :, ::-1
-        ]
+        weighted = hankel @ gram[np.ix_(columns, columns)] @ hankel.T
+        self._directions = np.linalg.eigh(weighted)[1][:, ::-1]
         self.highest_order = lags * min(n_outputs, data.n_inputs) + data.structure.integrator
 
     def at(self, order: int) -> Dynamics:
-        """The poles come from shifting the strongest free responses by one sample."""
+        """Return the dynamics of `order`, from the shift invariance of the main free responses."""
         n_outputs = len(self._static.C)
         responses = self._directions[:, : order - self._static.order]
         matrix = np.linalg.lstsq(responses[:-n_outputs], responses[n_outputs:], rcond=None)[0]
@@ -60,7 +59,7 @@ class Subspace:
 
 
 def _lagged_products(signals: Array, data: Aligned, lags: int) -> Array:
-    """Of each sample's signals and their past within its chunk, newest first."""
+    """Return the Gram matrix of the signals and their past within a chunk, newest first."""
     rows = np.flatnonzero(data.times >= lags)
     rows = rows[:: len(rows) // _MOST_ROWS + 1] - lags
     windows = sliding_window_view(signals, lags + 1, axis=0)[..., ::-1].swapaxes(1, 2)
@@ -72,7 +71,7 @@ def _lagged_products(signals: Array, data: Aligned, lags: int) -> Array:
 
 
 def _impulse_response(by_outputs: Array, by_inputs: Array, length: int) -> Array:
-    """Of an ARX model whose coefficients are (outputs, lags, signals): (time, outputs, inputs)."""
+    """Return (time, outputs, inputs), for ARX coefficients (outputs, lags, signals)."""
     n_outputs, count, n_inputs = by_inputs.shape
     response = np.zeros((count + length, n_outputs, n_inputs))
     response[count : 2 * count] = by_inputs.swapaxes(0, 1)[:length]

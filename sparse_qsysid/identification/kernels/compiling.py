@@ -99,12 +99,12 @@ def kernel(function: _Function) -> _Function:
 
 
 def subroutine(function: _Function) -> _Function:
-    """A part of a kernel in the same file, which Python cannot call and so needs no wrapper."""
+    """Compile a part of a kernel in the same file. Python cannot call it."""
     return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inlined(function: _Function) -> _Function:
-    """A subroutine that runs for each sample, where a call would cost more than its work."""
+    """Compile a subroutine that runs for each sample, where a call would cost too much."""
     return cast(
         _Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
     )

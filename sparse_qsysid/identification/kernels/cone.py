@@ -51,7 +51,7 @@ def _nearest(
     point: Array,
     sizes: Array,
 ) -> float:
-    """The point of the cone nearest to ``start - A' multipliers``, and half its squared norm.
+    """Project ``start - A' multipliers`` on the cone, and return half the squared norm.
 
     `sizes` gets the magnitudes of the coefficients before they are clipped.
     """
@@ -104,7 +104,7 @@ def _dual_hessian(
     point: Array,
     sizes: Array,
 ) -> Array:
-    """A P' A', where P' is the derivative of the projection on the cone."""
+    """Return A P' A', where P' is the derivative of the projection on the cone."""
     n_slots, last = atoms.shape[1], len(point) - 1
     # Where a coefficient is clipped, radial parts are pooled and tangential ones shrink.
     turns, n_active = np.empty((n_groups * n_modes, 5)), 0
@@ -153,7 +153,7 @@ def _dual_hessian(
 def _signed_newton_step(
     hessian: Array, members: Array, vectors: Array, damping: float, step: Array
 ) -> bool:
-    """The step to the minimum of the quadratic model, with no multiplier changing sign.
+    """Fill `step` with the Newton step under which no multiplier changes sign.
 
     `vectors` holds the multipliers and then the gradient. False if rounding outgrew the damping.
     """

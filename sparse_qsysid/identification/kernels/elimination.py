@@ -19,24 +19,24 @@ def complete_tangents(
     first: int,
     injections: Array,
     in_span: Array,
-    gains: Array,
+    Bt: Array,
     states: Array,
     weights: Array,
 ) -> None:
     """Make the columns from `first` on the derivatives by the coordinates of the dynamics.
 
     Each gets its injection of the probe, whose columns follow the free responses, and loses what
-    the gains, which come next, and the states could imitate. `weights` is scratch space.
+    B, which comes next, and the states could imitate. `weights` is scratch space.
     """
     order, size = states.shape[1], len(gram)
-    n_sources = order * (len(gains) + 2)
+    n_sources = order * (len(Bt) + 2)
     for number in range(len(in_span)):
         new, own = first + number, 0.0
-        for s in range(len(gains) + 1):
+        for s in range(len(Bt) + 1):
             for i in range(order):
                 weight = injections[number, i] if s == 0 and number < len(injections) else 0.0
                 for k in range(order * (s > 0)):
-                    weight -= in_span[number, i, k] * gains[s - 1, k]
+                    weight -= in_span[number, i, k] * Bt[s - 1, k]
                 source = order * (s + 1) + i
                 weights[source] = weight
                 for c in range(size):

@@ -35,7 +35,7 @@ _MILLS = _mills_table()
 
 @inlined
 def _tail(x: float) -> tuple[float, float]:
-    """The standard normal density at x and the probability above x, from one exponential."""
+    """Return the standard normal density at x and the probability above x, from one exponential."""
     knot = int(abs(x) * _KNOTS + 0.5)
     h, c = abs(x) - knot / _KNOTS, _MILLS[knot]
     square = h * h
@@ -50,7 +50,7 @@ def _tail(x: float) -> tuple[float, float]:
 def cut_normal(
     mean: float, precision: float, lower: float, upper: float
 ) -> tuple[float, float, float, float, float, float]:
-    """The log probability L that a normal variable lies in a cell; for a point, its log density.
+    """Return the log probability L of a normal variable's cell; for a point, the log density.
 
     `precision` is one over its deviation. Then come the first four derivatives of L by the mean,
     in deviations, and minus the second by the relative change of `precision`.

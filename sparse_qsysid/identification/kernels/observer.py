@@ -222,9 +222,8 @@ def estimate(model: Any, state: Any, results: Array) -> None:
                 later += C[j, i] * B[i, n] * past[n, delays[n]]
         deviation = math.sqrt(variance)
         results[0, j] = along(curves[j], output)
-        results[1, j] = (
-            along(curves[j], output + deviation) - along(curves[j], output - deviation)
-        ) / 2
+        low, high = along(curves[j], output - deviation), along(curves[j], output + deviation)
+        results[1, j] = (high - low) / 2
         results[2, j] = along(curves[j], later) - results[0, j]
 
 

@@ -59,23 +59,23 @@ def _recur(lower: Array, slab: Array, first: int, length: int) -> None:
 
 @kernel
 def simulate(
-    matrix: Array,
-    rows: Array,
-    gains: Array,
+    A: Array,
+    C: Array,
+    Bt: Array,
     inputs: Array,
     starts: Array,
     states: Array,
     output: Array,
 ) -> None:
-    """Add ``rows @ x`` to `output` (outputs, samples).
+    """Add ``C @ x`` to `output` (outputs, samples).
 
-    `gains` is (inputs, order), `inputs` (samples, inputs) and `states` (chunks, order).
+    `Bt` is (inputs, order), `inputs` (samples, inputs) and `states` (chunks, order).
     """
-    order, last = len(matrix), len(matrix) - 1
+    order, last = len(A), len(A) - 1
     slab, lower = np.empty((order + 1, MAX_LAGS + _SLAB + 1)), np.empty((order, order))
     for k in range(order):  # with the states in reverse, the matrix is lower triangular
         for i in range(order):
-            lower[k, i] = matrix[last - k, last - i]
+            lower[k, i] = A[last - k, last - i]
     for chunk in range(len(starts) - 1):
         for k in range(order):
             slab[k, MAX_LAGS + _SLAB] = states[chunk, last - k]
@@ -86,18 +86,18 @@ def simulate(
                 slab[k, MAX_LAGS] = 0.0 if abs(state) < _SMALLEST else state
                 for t in range(length):
                     slab[k, MAX_LAGS + 1 + t] = 0.0
-            for i in range(len(gains)):
+            for i in range(len(Bt)):
                 for t in range(length):
                     slab[order, t] = inputs[begin + t, i]
                 for k in range(order):
-                    weight = gains[i, last - k]
+                    weight = Bt[i, last - k]
                     for t in range(length):
                         slab[k, MAX_LAGS + 1 + t] += weight * slab[order, t]
             _recur(lower, slab, np.int64(0), length)  # type: ignore[arg-type]
-            for j in range(len(rows)):
+            for j in range(len(C)):
                 piece = output[j, begin : begin + length]
                 for k in range(order):
-                    weight = rows[j, last - k]
+                    weight = C[j, last - k]
                     for t in range(length * (weight != 0)):
                         piece[t] += weight * slab[k, MAX_LAGS + t]
 
@@ -124,7 +124,7 @@ def _whiten(
 
 @kernel
 def accumulate_products(
-    matrix: Array,
+    A: Array,
     row: Array,
     probe: Array,
     signals: Array,
@@ -150,7 +150,7 @@ def accumulate_products(
     The innovations of x are ``e[t] = x[t] - sum a[i] x[t-1-i] + sum c[i, t-1-i] e[t-1-i]``, where
     a is `autoregression` and c is `moving_average`: a Kalman filter with gains that vary in time.
     """
-    order, lags, width = len(matrix), len(autoregression), len(places)
+    order, lags, width = len(A), len(autoregression), len(places)
     n_signals = 1 + len(probe) + signals.shape[1]
     n_filtered = order * n_signals + columns.shape[1]
     raw = np.empty((n_filtered + 1, MAX_LAGS + _SLAB + 1))
@@ -160,7 +160,7 @@ def accumulate_products(
     for k in range(order):
         negligible += _FADED * abs(row[k])
         for i in range(order):
-            lower[k, i] = matrix[i, k]
+            lower[k, i] = A[i, k]
     slab = product = roots[:0]
     for chunk in range(len(starts) - 1):
         faded = 0  # the free responses that are left out: none, or all once they have died away
