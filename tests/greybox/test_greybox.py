@@ -6,8 +6,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import linalg, signal, stats
+from sklearn import config_context
 from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from truth import lags, rounded, steps, wander
 
@@ -17,6 +20,7 @@ from sparse_qsysid.greybox._likelihood import Likelihood
 from sparse_qsysid.greybox._physics import Physics, Unknown
 from sparse_qsysid.identification.records import Records
 from sparse_qsysid.lqg import tune_lqg
+from sparse_qsysid.plotting import ConvergenceDisplay, PoleDisplay
 from sparse_qsysid.validation import validate
 
 quiet = pytest.mark.filterwarnings("error::sparse_qsysid.IdentifiabilityWarning")
@@ -246,3 +250,15 @@ class AnyShape(GreyBoxSysID):
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
+
+
+def test_a_pipeline_routes_readings_to_it_and_its_poles_are_drawn():
+    u, z = lag_log()
+    estimator = GreyBoxSysID(lag, {"tau": 10, "gain": 1}, sample_time=1)
+    with config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(estimator).fit([u], [z])
+        assert np.abs(pipeline.predict([u], readings=[z])[0] - z).max() < 0.2
+    display = PoleDisplay.from_estimator(pipeline, ax=Figure().subplots())
+    assert display.poles == pytest.approx([np.exp(-1 / 15)], rel=0.002)
+    with pytest.raises(ValueError, match="no ADMM run"):
+        ConvergenceDisplay.from_estimator(pipeline)

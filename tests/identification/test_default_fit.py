@@ -347,3 +347,20 @@ def test_a_disturbance_does_not_stand_in_for_one_of_many_close_modes(rng):
     estimator, _ = default_fit(u, sensor(y + y.std() * rng.uniform(-0.05, 0.05, 1000)), sensor)
     assert (estimator.order_, estimator.model_.disturbance) == (20, None)
     assert relative_error(estimator.model_.impulse_response(1000), truth) < 0.04
+
+
+@pytest.mark.parametrize("moves_set_point", [False, True])
+def test_a_thermostat_that_cancels_the_weather_hides_the_gain(moves_set_point, rng):
+    outside = 5 + wander(rng, 6000, 0.999, 2.5)
+    target = 20 + moves_set_point * np.resize(np.repeat([-4.0, 4.0], 1000), 6000)
+    on, heat, room, (u, z) = True, 0.5, 20.0, np.zeros((2, 6000))
+    for k in range(6000):
+        z[k] = round(room, 1)
+        u[k] = on = z[k] < target[k] + (0.25 if on else -0.25)
+        heat += (u[k] - heat) / 20
+        room += (30 * heat + outside[k] - room) / 400
+    estimator, said = default_fit(np.c_[u, outside.round(1)], z)
+    if moves_set_point:  # which is the warning's remedy
+        assert (estimator.model_.gain[0], said) == (pytest.approx(30, rel=0.02), "")
+    else:
+        assert warns(said, "switches in cycles")

@@ -130,8 +130,10 @@ def test_a_sensor_that_is_slower_than_the_log_adds_no_poles(period, rng):
     fresh = rounded(lags(u, 80), 0.001, rng, 0.003)
     z = fresh[(period * (np.arange(4000) // period)).astype(int)]
     with pytest.warns(OutlierWarning, match="slower than the log"):
-        model = QuantizedSparseSysID().fit([u], [z]).model_
+        estimator = QuantizedSparseSysID().fit([u], [z])
+    model = estimator.model_
     assert (model.order <= 2, model.disturbance) == (True, None)
+    assert estimator.score([u], [z]) > 0.9998  # the repeats, which are stale, do not count
     assert model.gain == pytest.approx(1, rel=0.01)
     lateness = np.sum(1 - model.step_response(2000) / model.gain) - np.sum(
         1 - lags(np.ones(2000), 80)
