@@ -93,7 +93,7 @@ _FILTER = """
 typedef struct {
     float mean[@N@], covariance[@N@][@N@];
     float past[@INPUTS@][@PAST@]; /* the inputs within the dead time, the present first */
-    float input; /* a controller's last */
+    float input, set_point, lag; /* a controller's last, and what its set point filter withholds */
     unsigned char misses[@OUTPUTS@], started;
 } ${name}_state;
 
@@ -156,7 +156,7 @@ static inline void ${name}_reset(${name}_state *s) {
         for (k = 0; k < @N@; k++) s->covariance[i][k] = ${name}_initial[i][k];
     for (i = 0; i < @OUTPUTS@; i++) s->misses[i] = 0;
     s->started = 0;
-    s->input = 0.0f;
+    s->input = s->set_point = s->lag = 0.0f;
 }
 
 /* Take in the readings of one sample. A NAN is lost. */

@@ -25,6 +25,9 @@ class LQGController(BaseController):
         Of the squared input in the regulator's cost, beside the squared error.
     load_std : float
         The deviation of the load's change in one period.
+    set_point_time : float
+        The time constant of a filter on the set point, which keeps the overshoot within 5%. It is 0
+        where none is needed, and does not change the answer to a load.
     integral_gain : float
         Of the feedback path, like a PID controller's `ki`.
     gain_over_pi : float
@@ -37,6 +40,7 @@ class LQGController(BaseController):
     load_std: float
     integral_gain: float
     gain_over_pi: float
+    set_point_time: float = 0.0
 
     def start(self, input: float | None = None) -> RunningLQG:
         """Return a running controller, which takes over from `input` without a bump.
@@ -65,9 +69,11 @@ class LQGController(BaseController):
 
     def _law_lines(self) -> list[str]:
         others = [x for n, x in enumerate(labels_of(self.model).inputs) if n != self.input]
+        lag = self.set_point_time
         return [
             f"every {self.period:.6g} {self._times}: u = steady input - load - K (x - steady "
             f"state), within {self.limits[0]:.6g} to {self.limits[1]:.6g}",
+            *[f"the set point is filtered over {lag:.3g} {self._times}"] * bool(lag),
             f"weight of the input {self.input_weight:.3g}, steps of the load {self.load_std:.3g}",
             f"integral gain {self.integral_gain:.4g}, which is {self.gain_over_pi:.2g} times a PI "
             "controller's",
@@ -77,5 +83,13 @@ class LQGController(BaseController):
 
 def law_of(controller: LQGController) -> Law:
     pair = controller.output, controller.input
-    numbers = controller.input_weight, controller.load_std
-    return Law(controller.model, pair, controller.period_in_samples, *numbers, controller.limits)
+    lag = controller.set_point_time
+    return Law(
+        controller.model,
+        pair,
+        controller.period_in_samples,
+        controller.input_weight,
+        controller.load_std,
+        controller.limits,
+        pole=lag / (controller.period + lag),
+    )

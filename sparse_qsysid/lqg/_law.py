@@ -15,6 +15,7 @@ from .._control.controller import checked_signal, checked_signals
 from .._control.filter_c import curve_call, filter_in_c, table
 from .._control.filtering import Filter, State, build_filter, table_of
 from .._control.simulation import Rig
+from .._utils.filters import lfilter
 from .._utils.support import Array
 from ..curve import Curve
 from ..identification.kernels import observer
@@ -105,7 +106,7 @@ def response(model: Filter, kalman: Array, regulator: Regulator, omega: Array) -
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """All that follows from a model and the two numbers that `tune_lqg` chose."""
+    """All that follows from a model and the three numbers that `tune_lqg` chose."""
 
     model: AnyModel
     pair: tuple[int, int]  # the output and the input
@@ -113,6 +114,7 @@ class Law:
     weight: float
     load_step: float
     limits: tuple[float, float]
+    pole: float = 0.0  # of the set point's filter
 
     @cached_property
     def filter(self) -> Filter:
@@ -167,9 +169,11 @@ class Law:
         usual = parts_of(self.model).usual_inputs
         results = np.zeros((2, len(loads)))
         inputs = np.append(first, np.delete(usual, self.pair[1]))
-        state = self.at_rest(inputs, Curve(*rig.out)(0.0))
+        start = Curve(*rig.out)(0.0)
+        state = self.at_rest(inputs, start)
+        lags = lfilter([self.pole], [1, -self.pole], np.diff(set_points, prepend=start))
         loop = tuple(rig), tuple(self.filter), tuple(state), tuple(self.regulator)
-        observer.run_lqg(*loop, inputs, set_points, loads, results)
+        observer.run_lqg(*loop, inputs, set_points - lags, loads, results)
         return results
 
     def state_space(self) -> tuple[Array, Array, Array, Array]:
@@ -214,9 +218,10 @@ class Law:
             others=", const float *others" * (n_inputs > 1),
             copy=_OTHERS.format(n_inputs=n_inputs) * (n_inputs > 1),
             first=literal(first),
+            pole=literal(self.pole),
             reading=curve_call("back", model.inverses, "0", "reading"),
             target=f"{literal(regulator.constant)} + {literal(regulator.by_set_point)} * "
-            + curve_call("back", model.inverses, "0", "set_point"),
+            + curve_call("back", model.inverses, "0", "(set_point - s->lag)"),
             input=curve_call("undo", inverse, "0", "wanted"),
             low=literal(regulator.low),
             high=literal(regulator.high),
@@ -252,7 +257,12 @@ static inline float ${{name}}_update(${{name}}_state *s, float set_point, float 
         }}
         wanted = {reading} - ${{name}}_output(s, s->mean, 0, 0);
         for (i = 0; i < {n}; i++) s->mean[i] += ${{name}}_at_rest[i][{n_inputs} + 1] * wanted;
+        s->set_point = reading;
         s->started = 1;
+    }}
+    if (isfinite(set_point)) {{
+        s->lag = {pole} * (s->lag + (set_point - s->set_point));
+        s->set_point = set_point;
     }}
     ${{name}}_hold(s, inputs, 1);
     ${{name}}_observe(s, &reading);
@@ -278,6 +288,7 @@ class RunningLQG:
         self._parts = tuple(law.filter), tuple(law.regulator)
         self._inputs = np.append(first, np.zeros(law.model.n_inputs - 1))
         self._state: tuple[Array, ...] | None = None
+        self._set_point = self._lag = 0.0  # the last one, and what its filter withholds
 
     def update(self, set_point: float, reading: float, others: Any = ()) -> float:
         """Return the next input, within the limits. A NaN reading is a lost one.
@@ -293,9 +304,9 @@ class RunningLQG:
             if math.isnan(reading):
                 return float(inputs[0])
             self._state = tuple(self._law.at_rest(inputs, reading))
+            self._set_point = reading
+        self._lag = self._law.pole * (self._lag + set_point - self._set_point)
+        self._set_point = set_point
         model, regulator = self._parts
-        return float(
-            observer.lqg_update(
-                model, self._state, regulator, inputs, set_point, np.array([reading])
-            )
-        )
+        signals = inputs, set_point - self._lag, np.array([reading])
+        return float(observer.lqg_update(model, self._state, regulator, *signals))

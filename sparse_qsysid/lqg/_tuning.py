@@ -28,7 +28,8 @@ from ._law import Law, regulator_of, response, steady_gain
 _WEIGHTS = 10.0 ** np.arange(1.5, -3.6, -0.5)
 _LOAD_STEPS, _BISECTIONS = (1e-2, 3e2), 8
 _NEARLY = 0.8  # of the most integral action, within which the set point's response decides
-_OVERSHOOT, _NOTABLE = 0.03, 0.05  # that counts as none, and that gets a note
+_OVERSHOOT, _NOTABLE = 0.03, 0.05  # that counts as none, and that gets a filter or a note
+_SET_POINT_TIMES = 0.5 * 1.5 ** np.arange(9)  # over the crossover frequency
 _LITTLE = 1.3  # times a PI controller's integral gain
 _MOST_STEPS = 200_000
 
@@ -55,7 +56,8 @@ def tune_lqg(
     """Return a regulator and an observer, designed together to be safe on the plausible models.
 
     Of the designs with nearly the most integral action, it is the one that overshoots least, and
-    then settles soonest. It feeds the other inputs forward, and undoes the model's curves.
+    then settles soonest. If that overshoots by over 5%, its set point is filtered. It feeds the
+    other inputs forward, and undoes the model's curves.
 
     Parameters
     ----------
@@ -97,13 +99,16 @@ def tune_lqg(
                 f"this plant. Use {either('tune_pid', 'a PI controller')}."
             )
         trial, overshoot, settling = judged
+        lag = 0.0
+        if overshoot > _NOTABLE:
+            lag, overshoot, settling = _set_point_filter(problem, law, trial, inner)
         alone = _safe_trials(design.first(1), law, np.array([trial.weight]))
         ratio = trial.integral / abs(for_pi.pi().ki)
     notes = []
     if overshoot > _NOTABLE:
         notes.append(
-            "The overshoot is that of the worst of several moves. To lessen it, ramp the set "
-            "point, or use a PID controller, which holds it within a limit."
+            "No filter on the set point keeps the overshoot of every move within 5%. Ramp the set "
+            "point, or try a PID controller."
         )
     if ratio < _LITTLE:
         notes.append(
@@ -118,6 +123,7 @@ def tune_lqg(
         load_std=trial.load_step,
         integral_gain=design.responses.sign * trial.integral / problem.period,
         gain_over_pi=ratio,
+        set_point_time=lag * problem.period,
         overshoot=overshoot,
         settling_time=settling * problem.period,
         jump=trial.jump * (problem.max_jump / inner.max_jump if np.isfinite(inner.max_jump) else 1),
@@ -197,16 +203,34 @@ def _by_response(
     problem: Problem, law: Law, trials: list[_Trial], inner: Problem
 ) -> list[tuple[_Trial, float, float]]:
     """Return each trial with its overshoot and settling time, the best first."""
-    bench = Bench(problem.model, problem.input, problem.output, problem.limits, problem.ratio)
-    judged = []
-    for trial in trials:
-        crossover = inner.margins(trial.response).crossover
-        plant = inner.own[0]
-        count = int(min(20 / crossover + 4 * plant.slowest, _MOST_STEPS))
-        own = replace(law, weight=trial.weight, load_step=trial.load_step)
-        loads, results = np.zeros(count), []
-        for move in bench.moves(crossover):
-            rig = bench.rig(problem.model, move, move.through_sensor)
-            results.append(move.judge(own.run(rig, move.first, loads + move.set_point, loads)[0]))
-        judged.append((trial, float(max(x for x, _ in results)), float(results[0][1])))
+    judged = [(trial, *_simulate(problem, law, trial, inner)) for trial in trials]
     return sorted(judged, key=lambda x: (max(x[1], _OVERSHOOT), x[2], -x[0].integral))
+
+
+def _set_point_filter(
+    problem: Problem, law: Law, trial: _Trial, inner: Problem
+) -> tuple[float, float, float]:
+    """Return the shortest time constant that ends the overshoot, what is left, and the settling.
+
+    Times are in periods. If no filter ends the overshoot, there is none.
+    """
+    for lag in (_SET_POINT_TIMES / inner.margins(trial.response).crossover).tolist():
+        overshoot, settling = _simulate(problem, law, trial, inner, lag)
+        if overshoot <= _OVERSHOOT:
+            return lag, overshoot, settling
+    return 0.0, *_simulate(problem, law, trial, inner)
+
+
+def _simulate(
+    problem: Problem, law: Law, trial: _Trial, inner: Problem, lag: float = 0.0
+) -> tuple[float, float]:
+    """Return the worst overshoot and the large move's settling time, with the set point's `lag`."""
+    bench = Bench(problem.model, problem.input, problem.output, problem.limits, problem.ratio)
+    crossover = inner.margins(trial.response).crossover
+    loads = np.zeros(int(min(20 / crossover + 4 * (inner.own[0].slowest + lag), _MOST_STEPS)))
+    law = replace(law, weight=trial.weight, load_step=trial.load_step, pole=lag / (1 + lag))
+    results = []
+    for move in bench.moves(crossover):
+        rig = bench.rig(problem.model, move, move.through_sensor)
+        results.append(move.judge(law.run(rig, move.first, loads + move.set_point, loads)[0]))
+    return float(max(overshoot for overshoot, _ in results)), float(results[0][1])

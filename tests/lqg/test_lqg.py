@@ -1,6 +1,7 @@
 """LQG controllers against python-control's margins, known plants, PI control and their header."""
 
 import pickle
+from dataclasses import replace
 from functools import cache
 
 import control
@@ -37,6 +38,27 @@ def test_it_arrives_without_overshoot_and_chatters_less_than_pid():
         assert outputs[-200:].mean() == pytest.approx(50.25, abs=0.15)
         chatter.append(np.abs(np.diff(inputs)).mean())
     assert chatter[0] < chatter[1]
+
+
+def test_a_filter_on_the_set_point_ends_the_overshoot_of_a_small_move(tmp_path):
+    def plant(power):
+        return 0.4 * lags(power, 60, 10)
+
+    rng = np.random.default_rng(0)
+    power = np.repeat(rng.uniform(0, 100, 12), 80)
+    found = tune_lqg(default_fit(power, rounded(plant(power), 0.5, rng, 0.05))[0], limits=(0, 100))
+    overshoots = []
+    for controller in replace(found, set_point_time=0.0), found:
+        running, (u, z) = controller.start(), np.zeros((2, 250))
+        for k in range(250):
+            z[k] = rounded(plant(u)[k], 0.5)
+            u[k] = running.update(8, z[k])
+        overshoots.append((plant(u).max() - 8.25) / 8)  # the sensor hides half a level
+    assert overshoots[1] < 0.05 < 0.08 < overshoots[0]
+    assert plant(u)[-50:] == pytest.approx(8, abs=0.25)
+    each = 'printf("%f\\n", (double) own_update(&s, 8.0f, x[0]));'
+    printed = run_c(tmp_path, found.to_c("own"), ("own_init(&s);", each), z[:, None])
+    np.testing.assert_allclose(printed[:60], u[:60], atol=0.5)
 
 
 def test_it_takes_over_without_a_bump_and_pickles():
