@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
-import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
-from scipy import sparse
+import scipy  # its slow subpackages load on first use
 
 from .support import Array
 
@@ -16,8 +16,10 @@ PANDAS = (pd.Series, pd.DataFrame)
 
 def as_pandas(values: Any) -> Any:
     """Return a frame or series of another library as pandas, and all else unchanged."""
-    if isinstance(values, (np.ndarray, list, tuple, *PANDAS)):
+    if isinstance(values, (np.ndarray, list, tuple, str, os.PathLike, *PANDAS)):
         return values
+    import narwhals.stable.v1 as nw  # slow to import
+
     wrapped = nw.from_native(values, eager_only=True, allow_series=True, pass_through=True)
     if isinstance(wrapped, nw.Series):
         return _series(wrapped)
@@ -42,7 +44,7 @@ def column_names(values: Any) -> tuple[str, ...] | None:
 
 def as_numbers(name: str, values: Any) -> Array:
     """`values` as floats, with NaN for whatever is missing. May be a view: never write to it."""
-    if sparse.issparse(values):
+    if hasattr(values, "toarray") and scipy.sparse.issparse(values):
         raise TypeError(f"{name} is sparse, which is not supported. Pass its .toarray().")
     try:
         array = np.asarray(values)

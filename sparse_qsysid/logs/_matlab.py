@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy.io import loadmat
+import scipy  # its slow subpackages load on first use
 
 from .._utils.support import WARNINGS_LOCK, Array
 from . import _table
@@ -69,7 +69,7 @@ def matlab_tables(name: str, content: bytes, keys: Sequence[ColumnKey]) -> list[
         check_bytes(name, _unpacked_size(content))
     with unpacking(name, "MATLAB file"), WARNINGS_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of objects, which hold no columns for us
-        variables = loadmat(io.BytesIO(content), simplify_cells=True)
+        variables = scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)
     lengths: dict[int, dict[str, Array]] = defaultdict(dict)
     for key, values in _vectors("", {k: x for k, x in variables.items() if k[:2] != "__"}):
         lengths[len(values)][key] = values

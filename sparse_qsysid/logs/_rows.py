@@ -66,7 +66,8 @@ class Reader:
         stamps = Stamps(np.arange(len(inputs), dtype=float), self.sample_time or 1.0, "")
         stamps, runs = self._stamps(time) if time else stamps, []
         for label, rows, times in self._stretches(time, stamps, labels, readings):
-            values = pd.DataFrame(inputs[rows]).ffill().to_numpy() if self.hold else inputs[rows]
+            values = inputs.take(rows, axis=0)  # far quicker than indexing
+            values = pd.DataFrame(values).ffill().to_numpy() if self.hold else values
             if not (complete := ~np.isnan(values).any(axis=1)).all():
                 lacking = np.sum(~complete & ~np.isnan(readings[rows]).all(axis=1))
                 sparse = lacking >= max(SPARSE_SHARE * len(rows), _SPARSE_ROWS)
@@ -78,9 +79,8 @@ class Reader:
                 self.report.incomplete_rows += int(np.sum(~complete))
                 rows, times, values = rows[complete], times[complete], values[complete]
             if len(rows):
-                runs.append(
-                    Run(label, values, readings[rows], times, replace(stamps, values=np.zeros(0)))
-                )
+                clock = replace(stamps, values=np.zeros(0))
+                runs.append(Run(label, values, readings.take(rows, axis=0), times, clock))
         return Names(names[:n_inputs], names[n_inputs:], time[-1].name if time else None), runs
 
     def has_two_clocks(self, table: Table) -> bool:

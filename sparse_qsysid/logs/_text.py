@@ -89,7 +89,7 @@ class TextTable(Table):
             usecols=sorted(set(positions)),
             dtype=dict.fromkeys(positions if comma and not native else text, object),
             decimal="," if native else ".",
-            skipinitialspace=True,
+            skipinitialspace=self._content.find(b" ", self._begins[0]) >= 0,  # slow, so if need be
             skip_blank_lines=False,
             keep_default_na=False,
             na_values={n: [""] if n in text else _USUAL_MISSING for n in positions},

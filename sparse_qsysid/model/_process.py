@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._utils.support import Array, printable
+from ..identification.kernels.state_space import simulate
 from ..identification.system import System
 from ._description import interval, with_interval
 
@@ -161,15 +162,16 @@ def _unit_response(system: System, horizon: int, count: int) -> tuple[Array, Arr
     stride = -(-horizon // count)
     times, size = np.arange(0, horizon, stride), system.order
     # With the held input as one more state, the response is a free one.
-    matrix = np.block([[system.A, system.B], [np.zeros((1, size)), np.ones((1, 1))]])
+    matrix = np.eye(size + 1)
+    matrix[:size, :size], matrix[:size, size:] = system.A, system.B
     n_waiting = int(np.searchsorted(times, system.lag))
-    states = np.linalg.matrix_power(matrix, n_waiting * stride - system.lag)[:, -1:]
-    leap = np.linalg.matrix_power(matrix, stride)
-    while states.shape[1] < len(times):
-        states, leap = np.hstack([states, leap @ states]), leap @ leap
-    response = np.append(np.zeros(n_waiting), np.append(system.C, system.D) @ states)
+    state = np.linalg.matrix_power(matrix, n_waiting * stride - system.lag)[None, :, -1].copy()
+    leap, row = np.linalg.matrix_power(matrix, stride), np.append(system.C, system.D)[None]
+    later, no_inputs = np.zeros((1, len(times) - n_waiting)), np.zeros((0, size + 1))
+    simulate(leap, row, no_inputs, no_inputs, np.array([0, later.size], np.int64), state, later)
+    response = np.append(np.zeros(n_waiting), later)
     scale = (system.lasting_gains.item() or np.inf) * (horizon if system.has_integrator else 1)
-    return times / horizon, response[: len(times)] / scale
+    return times / horizon, response / scale
 
 
 def _lags(x: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+import scipy  # its slow subpackages load on first use
 
 from ..._utils.support import Array
 from ...poles import multiplicity
@@ -72,9 +72,9 @@ class Atoms:
         """Return the view of d."""
         return point[-1, : len(self.modes)]
 
-    def matrix(self) -> sparse.csr_array:
+    def matrix(self) -> scipy.sparse.csr_array:
         """Return the map from a flattened point to the outputs."""
         n_readings, n_slots, width = self.weights.shape
         starts = np.arange(n_readings + 1) * n_slots
         blocks = self.weights.reshape(-1, 1, width), self.groups.ravel(), starts
-        return sparse.bsr_array(blocks, shape=(n_readings, self.shape[0] * width)).tocsr()
+        return scipy.sparse.bsr_array(blocks, shape=(n_readings, self.shape[0] * width)).tocsr()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -80,6 +81,16 @@ class _ForgivingCache(FunctionCache):
 class _Kernel(CPUDispatcher):
     def enable_caching(self) -> None:
         self._cache = _ForgivingCache(self.py_func)
+
+    def compile(self, sig: Any) -> Any:
+        # The compiler makes millions of objects, which the collector would visit again and again.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile(sig)
+        finally:
+            if collecting:
+                gc.enable()
 
 
 def _say(message: str) -> None:
