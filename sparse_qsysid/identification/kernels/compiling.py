@@ -116,6 +116,6 @@ def subroutine(function: _Function) -> _Function:
 
 def inlined(function: _Function) -> _Function:
     """Compile a subroutine that runs for each sample, where a call would cost too much."""
-    return cast(
-        _Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
-    )
+    # Without the runtime it cannot allocate, and need not count references to its arrays.
+    options = _OPTIONS | {"forceinline": True, "_nrt": False}
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, **options)(function))

@@ -104,6 +104,39 @@ def cut_normal(
 
 
 @inlined
+def _advance_unrolled(
+    means: Array, covariances: Array, models: Array, r: int, pull: float, weight: float
+) -> None:
+    """Do `_advance` for three or four lags, without loops. Only the lower triangle is kept."""
+    a0, a1, a2 = models[r, 2], models[r, 3], models[r, 4]
+    a3 = models[r, 5] if models.shape[1] > 5 else 0.0
+    # The reading corrects the mean x and the covariance q, along the first column p.
+    p0, p1 = covariances[r, 0, 0], covariances[r, 1, 0]
+    p2, p3 = covariances[r, 2, 0], covariances[r, 3, 0]
+    x0, x1 = means[r, 0] + p0 * pull, means[r, 1] + p1 * pull
+    x2, x3 = means[r, 2] + p2 * pull, means[r, 3] + p3 * pull
+    kept = 1 - weight * p0
+    q00, q10, q20, q30 = kept * p0, kept * p1, kept * p2, kept * p3
+    q11 = covariances[r, 1, 1] - weight * p1 * p1
+    q21 = covariances[r, 2, 1] - weight * p2 * p1
+    q22 = covariances[r, 2, 2] - weight * p2 * p2
+    q31 = covariances[r, 3, 1] - weight * p3 * p1
+    q32 = covariances[r, 3, 2] - weight * p3 * p2
+    q33 = covariances[r, 3, 3] - weight * p3 * p3
+    # The covariances of the next value with the present ones.
+    c0 = q00 * a0 + q10 * a1 + q20 * a2 + q30 * a3
+    c1 = q10 * a0 + q11 * a1 + q21 * a2 + q31 * a3
+    c2 = q20 * a0 + q21 * a1 + q22 * a2 + q32 * a3
+    c3 = q30 * a0 + q31 * a1 + q32 * a2 + q33 * a3
+    means[r, 0] = a0 * x0 + a1 * x1 + a2 * x2 + a3 * x3 + 1e-100
+    means[r, 1], means[r, 2], means[r, 3] = x0, x1, x2
+    covariances[r, 0, 0] = max(a0 * c0 + a1 * c1 + a2 * c2 + a3 * c3, 0.0) + models[r, 1]
+    covariances[r, 1, 0], covariances[r, 2, 0], covariances[r, 3, 0] = c0, c1, c2
+    covariances[r, 1, 1], covariances[r, 2, 1], covariances[r, 3, 1] = q00, q10, q20
+    covariances[r, 2, 2], covariances[r, 3, 2], covariances[r, 3, 3] = q11, q21, q22
+
+
+@inlined
 def _advance(
     means: Array, covariances: Array, models: Array, r: int, pull: float, weight: float
 ) -> None:
@@ -121,7 +154,18 @@ def _advance(
         covariances[r, 0, 0] = max(a * a * p + 2 * a * b * q + b * b * s, 0.0) + models[r, 1]
         covariances[r, 0, 1] = covariances[r, 1, 0] = a * p + b * q
         covariances[r, 1, 1] = p
-        return
+    elif lags <= 4:
+        _advance_unrolled(means, covariances, models, r, pull, weight)
+    else:
+        _advance_by_loops(means, covariances, models, r, pull, weight)
+
+
+@subroutine
+def _advance_by_loops(
+    means: Array, covariances: Array, models: Array, r: int, pull: float, weight: float
+) -> None:
+    """Do `_advance` for any number of lags."""
+    lags = models.shape[1] - 2
     for i in range(lags):
         covariances[r, i, lags] = covariances[r, i, 0]
     mean, variance = 0.0, models[r, 1]

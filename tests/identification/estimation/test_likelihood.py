@@ -15,7 +15,9 @@ from sparse_qsysid.identification.estimation.normal_equations import Quadratic, 
 NOISES = [
     Noise(0.1, 0.2, (0.9,)),
     Noise(0.05, 0.1, (0.9, -0.8)),
+    Noise(0.1, 0.1, (0.8, -0.5, 0.3)),
     Noise(0.2, 0.1, (0.8, -0.5, 0.3, 0.4)),
+    Noise(0.2, 0.1, (0.7, -0.4, 0.3, 0.2, -0.3)),
 ]
 
 
