@@ -100,8 +100,8 @@ def tune_lqg(
             )
         trial, overshoot, settling = judged
         lag = 0.0
-        if overshoot > _NOTABLE:
-            lag, overshoot, settling = _set_point_filter(problem, law, trial, inner)
+        if overshoot > _NOTABLE and (filtered := _set_point_filter(problem, law, trial, inner)):
+            lag, overshoot, settling = filtered
         alone = _safe_trials(design.first(1), law, np.array([trial.weight]))
         ratio = trial.integral / abs(for_pi.pi().ki)
     notes = []
@@ -209,16 +209,16 @@ def _by_response(
 
 def _set_point_filter(
     problem: Problem, law: Law, trial: _Trial, inner: Problem
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float] | None:
     """Return the shortest time constant that ends the overshoot, what is left, and the settling.
 
-    Times are in periods. If no filter ends the overshoot, there is none.
+    Times are in periods. It is None if no filter ends the overshoot.
     """
     for lag in (_SET_POINT_TIMES / inner.margins(trial.response).crossover).tolist():
         overshoot, settling = _simulate(problem, law, trial, inner, lag)
         if overshoot <= _OVERSHOOT:
             return lag, overshoot, settling
-    return 0.0, *_simulate(problem, law, trial, inner)
+    return None
 
 
 def _simulate(
